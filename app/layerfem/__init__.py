@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Any
 from layerfem.environment import checked_imports
 
 if TYPE_CHECKING:
-    from layerfem.discretisation.lagrange import create_mesh as create_mesh
     from layerfem.errors import InputError as InputError
     from layerfem.errors import LayerfemError as LayerfemError
     from layerfem.errors import SolverError as SolverError
+    from layerfem.fem.interval.lagrange import create_mesh as create_mesh
     from layerfem.output.archive import load_solution as load_solution
     from layerfem.output.save import plot as plot
     from layerfem.output.save import save as save
-    from layerfem.plane.solution import PlaneSolution as PlaneSolution
     from layerfem.problem.files import load as load
     from layerfem.problem.files import loads as loads
     from layerfem.problem.problem import Problem as Problem
     from layerfem.result import Result as Result
+    from layerfem.solution import Solution as Solution
+    from layerfem.solve import solve as solve
     from layerfem.solving.meshing import create_grid as create_grid
-    from layerfem.solving.solution import Solution as Solution
-    from layerfem.solving.solve import solve as solve
+    from layerfem.solving.plane_solution import PlaneSolution as PlaneSolution
     from layerfem.studies.functions import error_bound as error_bound
     from layerfem.studies.functions import error_norms as error_norms
     from layerfem.studies.functions import linss_estimator as linss_estimator
@@ -38,14 +38,14 @@ _HOMES = {
     "Problem": "problem.problem",
     "load": "problem.files",
     "loads": "problem.files",
-    "solve": "solving.solve",
+    "solve": "solve",
     "Result": "result",
-    "Solution": "solving.solution",
-    "PlaneSolution": "plane.solution",
+    "Solution": "solution",
+    "PlaneSolution": "solving.plane_solution",
     "save": "output.save",
     "plot": "output.save",
     "load_solution": "output.archive",
-    "create_mesh": "discretisation.lagrange",
+    "create_mesh": "fem.interval.lagrange",
     "create_grid": "solving.meshing",
     "study": "studies.study",
     "Study": "studies.results",

@@ -17,7 +17,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import direct_solver
-from layerfem.formula.arithmetic import Balls
+from layerfem.expressions.arithmetic import Balls
 from layerfem.papers import linss
 
 

@@ -5,8 +5,8 @@ import json
 from mpi4py import MPI
 
 import layerfem as lf
-from layerfem.plane.norms import measure
-from layerfem.plane.solve import solve_plane
+from layerfem.solving.plane_solve import solve_plane
+from layerfem.studies.plane_norms import measure
 
 
 def answers():

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import layerfem as lf
-from layerfem.plane.norms import measure
-from layerfem.plane.solve import solve_plane
+from layerfem.solving.plane_solve import solve_plane
+from layerfem.studies.plane_norms import measure
 from plane import on_ranks
 from plane.rectangles import LAPLACE, manufactured, problem
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from layerfem.errors import InputError, SolverError
-from layerfem.plane.solve import solve_plane
+from layerfem.solving.plane_solve import solve_plane
 from plane.rectangles import LAPLACE, manufactured, problem, true_error
 
 INSULATED = "u_y(x, 0) = 0", "u_y(x, 1) = 0"
@@ -17,7 +17,7 @@ THREE_SIDES = "u(1, y) = 0", "u(x, 0) = 0", "u(x, 1) = 0"
 
 @pytest.fixture
 def small_meshes(monkeypatch):
-    monkeypatch.setattr("layerfem.plane.companion.MAX_DOFS", 20_000)
+    monkeypatch.setattr("layerfem.adaptivity.plane_reference.MAX_DOFS", 20_000)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_a_narrow_source_inside_a_nonlinear_term():
 
 
 def test_a_thin_slanted_strip_counts(small_meshes, monkeypatch):
-    monkeypatch.setattr("layerfem.plane.scan.MAX_CELLS", 32)
+    monkeypatch.setattr("layerfem.fem.tensor.scan.MAX_CELLS", 32)
     source = "1 + where(abs(x - y - 0.1234) < 1e-6, 1, 0)"
     solution = solve_plane(problem(f"{LAPLACE} + u = {source}", ["u = 1"], s=1e-8), tol=1e-2)
     assert not solution.converged and "strip" in solution.reason

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from layerfem.plane.equation import equation_of
-from layerfem.plane.fields import Quadrilaterals
-from layerfem.plane.kernel import Direction, Loads, response
-from layerfem.plane.residual import Residual
-from layerfem.plane.solve import solve_plane
+from layerfem.estimators.heat_kernel import Residual
+from layerfem.estimators.kernel import Direction, Loads, response
+from layerfem.fem.tensor.equation import equation_of
+from layerfem.fem.tensor.fields import Quadrilaterals
+from layerfem.solving.plane_solve import solve_plane
 from plane.rectangles import LAPLACE, LAYERS, manufactured, problem, random_case, true_error
 
 VARIABLE = f"{LAPLACE} + (1 + x*y + sin(3*x)^2)*u"
@@ -73,7 +73,7 @@ def test_triangles_reach_a_tolerance():
 
 
 def test_a_tiny_disc_is_found_and_gets_no_bound(monkeypatch):
-    monkeypatch.setattr("layerfem.plane.companion.MAX_DOFS", 200_000)
+    monkeypatch.setattr("layerfem.adaptivity.plane_reference.MAX_DOFS", 200_000)
     source = "where((x - 0.3)^2 + (y - 0.6)^2 < 1e-12, 1, 0)"
     solution = solve_plane(problem(f"{LAPLACE} + u = {source}", s=1e-6), tol=0.05)
     assert solution.guarantee == "estimate" and "curve" in solution.reason

@@ -5,12 +5,12 @@ import math
 import pytest
 
 import layerfem as lf
+from layerfem.fem.tensor.equation import equation_of
 from layerfem.papers import roos, roos_experiments
 from layerfem.papers.comparison import failures
-from layerfem.plane.equation import equation_of
-from layerfem.plane.exact import exact_of
-from layerfem.plane.norms import bisected, integrate, measure
-from layerfem.plane.solve import solve_plane
+from layerfem.solving.plane_solve import solve_plane
+from layerfem.studies.plane_exact import exact_of
+from layerfem.studies.plane_norms import bisected, integrate, measure
 
 PROBLEM = lf.load("roos", eps=1e-8)
 CELLS = 16, 64, 256

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import layerfem as lf
-from layerfem.plane import paraview
-from layerfem.plane.solution import PlaneSolution
-from layerfem.plane.solve import solve_plane
+from layerfem.output import plane_paraview as paraview
+from layerfem.solving.plane_solution import PlaneSolution
+from layerfem.solving.plane_solve import solve_plane
 from layergrid import Points
 from plane.rectangles import LAPLACE, manufactured, problem
 

@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 import pytest
 
-from formula.oracle import close, evaluate, mp, real
-from layerfem.formula.arithmetic import DOUBLES
-from layerfem.formula.evaluator import Coordinate, Evaluator
-from layerfem.formula.program import Program
+from expressions.oracle import close, evaluate, mp, real
+from layerfem.expressions.arithmetic import DOUBLES
+from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.tape import Tape
 from layerfem.problem import catalogue
 from layerfem.problem.files import load
 
@@ -92,7 +92,7 @@ def test_the_closed_form_is_accurate_in_doubles(name):
     a, b = problem.domain if problem.dimension == 1 else problem.domain[0]
     places = tuple(a + share * (b - a) for share in (0, *SHARES, 1))
     points = Coordinate(places, np.arange(len(places)), np.zeros(len(places)))
-    evaluator = Evaluator(Program(problem.model.exact), problem.parameters)
+    evaluator = Evaluator(Tape(problem.model.exact), problem.parameters)
     unrepaired = evaluator.finish(DOUBLES, evaluator.every_step(DOUBLES, [points, points]))
     for u, values in zip(problem.model.exact, unrepaired, strict=True):
         for x, value in zip(places, values, strict=True):

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from formula.oracle import by_python, close, evaluate
+from expressions.oracle import by_python, close, evaluate
 from layerfem.errors import InputError
-from layerfem.formula.program import Program
+from layerfem.expressions.tape import Tape
 from layerfem.problem import catalogue
 from layerfem.problem.files import load, loads
 
@@ -200,7 +200,7 @@ def test_a_damaged_file_gives_a_problem_or_an_input_error(name, edits):
         assert str(error)
     else:
         lower = problem.model.lower
-        assert Program(lower if problem.dimension == 1 else [lower]).outputs
+        assert Tape(lower if problem.dimension == 1 else [lower]).outputs
 
 
 def test_the_files_in_the_reference_load():

@@ -3,7 +3,7 @@ from fractions import Fraction
 
 import pytest
 
-from formula.oracle import by_python, close, evaluate
+from expressions.oracle import by_python, close, evaluate
 from layerfem.errors import InputError
 from layerfem.problem.problem import Problem
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 
-from formula.oracle import by_python, close, evaluate
+from expressions.oracle import by_python, close, evaluate
 from layerfem.errors import InputError
 from layerfem.problem.problem import Problem
 

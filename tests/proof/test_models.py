@@ -10,7 +10,7 @@ from flint import arb, arb_poly, ctx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from layerfem.discretisation.field import Field
+from layerfem.fem.interval.field import Field
 from layerfem.proof.extremes import ExtremeModels
 from layerfem.proof.models import Model, constant
 from layerfem.proof.polynomials import value_rounding

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import layerfem as lf
+from layerfem.adaptivity.certify import certify_field
 from layerfem.adaptivity.loop import adapt
 from layerfem.adaptivity.outcome import Goal
-from layerfem.discretisation.cells import Cells
-from layerfem.discretisation.field import Field
-from layerfem.problem.equations import Equations, equations_of
-from layerfem.problem.pieces import Pieces, Switches
-from layerfem.proof.certify import certify_field
+from layerfem.coefficients.breakpoints import Breakpoints, Switches
+from layerfem.coefficients.equations import Equations, equations_of
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.field import Field
 from layerfem.proof.errors import UnprovedError
 from layerfem.proof.theorem import prove
 from layergrid import Grid
@@ -98,7 +98,7 @@ def test_a_source_between_all_samples_is_found():
 
 def test_a_jump_of_the_source_that_the_root_search_missed_is_covered():
     equations = posed("-u'' = where(abs(x - 0.3137) < 1e-9, 5e8, 0)")
-    equations.pieces = Pieces(equations.interval)
+    equations.breakpoints = Breakpoints(equations.interval)
     assert prove(equations, ZERO, ARCH, 0.0).errors[0] >= 0.3137 * (1 - 0.3137)
 
 
@@ -117,7 +117,7 @@ def test_a_jump_of_the_source_that_the_root_search_missed_is_covered():
 )
 def test_each_hypothesis_is_checked_by_the_proof_itself(equation, shape, cause, monkeypatch):
     # As if the search for special places had found none.
-    monkeypatch.setattr(Switches, "pieces", lambda _, parameters, ends: Pieces(ends))
+    monkeypatch.setattr(Switches, "breakpoints", lambda _, parameters, ends: Breakpoints(ends))
     equations = posed(equation)
     with pytest.raises(UnprovedError, match=cause):
         prove(equations, ZERO, shape, 1.0)
@@ -137,10 +137,10 @@ def test_a_slope_on_the_axis_is_refused():
 
 def test_a_jump_must_lie_in_its_sliver():
     equations = posed("-(where(x^2 < 1/2, 1, 2)*u')' + u = 1")
-    left, place, right = equations.pieces.places
+    left, place, right = equations.breakpoints.places
 
     def attempt(node):
-        equations.pieces = Pieces((left, node, right))
+        equations.breakpoints = Breakpoints((left, node, right))
         grid = Grid.from_nodes([0, 0.25, node, 0.875, 1], [node])
         return prove(equations, field_of(lambda x: 0 * x, grid), FLAT, 1.0)
 

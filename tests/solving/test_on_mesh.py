@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import layerfem as lf
 import layergrid
-from layerfem.problem.equations import equations_of
+from layerfem.coefficients.equations import equations_of
 from layerfem.solving import discrete
 from layerfem.solving.layer_model import layers_of
 from truth import closed_form, true_errors
@@ -147,7 +147,7 @@ def test_bad_data_is_refused(mesh):
 
 
 def test_a_stall_is_reported(monkeypatch):
-    solve = discrete.solve_discrete
+    solve = discrete.newton
 
     def stalling(system, u, **options):
         return solve(system, u, accuracy=1e-12, **options)._replace(uncertainty=2e-13)

@@ -9,7 +9,7 @@ import pytest
 import ufl
 
 import layerfem as lf
-from layerfem.discretisation import assembly
+from layerfem.fem.interval import assembly
 from truth import problem_from
 
 

@@ -7,20 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from layerfem import limits
-from layerfem.adaptivity import placement
-from layerfem.adaptivity.continuation import first_solution
 from layerfem.adaptivity.outcome import DOUBLE_TOLERANCE, Goal, Outcome, cut_off
-from layerfem.adaptivity.start import state_in
-from layerfem.bounds.assessment import Assessment, assess
-from layerfem.discretisation.cells import Cells
-from layerfem.discretisation.field import Field
-from layerfem.discretisation.linearisation import Linearisation
-from layerfem.discretisation.newton import solve_discrete
-from layerfem.discretisation.scheme import Discretisation, Scheme
+from layerfem.coefficients.equations import Equations
+from layerfem.coefficients.layers import State
 from layerfem.errors import SolverError
-from layerfem.formula.arithmetic import DOUBLES, Arithmetic, Array, Balls, arithmetic_for
-from layerfem.problem.equations import Equations
-from layerfem.problem.layers import State
+from layerfem.estimators.assessment import ErrorEstimate, assess
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, Balls, arithmetic_for
+from layerfem.fem.interval import placement
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.galerkin import GalerkinSystem, Scheme
+from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.fem.interval.start import state_in
+from layerfem.solvers.continuation import first_solution
+from layerfem.solvers.newton import newton
 from layergrid import Grid
 
 _SCHEME = Scheme(careful=False)
@@ -35,7 +35,7 @@ _MAX_WORK = {True: 4e7, False: 3e6}
 """In doubles and in balls: cells times unknowns times degree^2, to end a hopeless solve."""
 
 
-type Assessor = Callable[[Field, Linearisation, Array], Assessment]
+type Assessor = Callable[[Field, Linearisation, Array], ErrorEstimate]
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -77,7 +77,7 @@ def adapt(
             marked, doubts = assessment.doubtful, doubts + 1
         elif met and (sharp or ((idle > 1 or not marked.any()) and _as_sharp_as_it_gets(outcome))):
             return outcome
-        grid = placement.refine(w.grid, marked, equations.pieces.singular)
+        grid = placement.refine(w.grid, marked, equations.breakpoints.singular)
         resolved = assessment.indicators.max(axis=1) <= 1e4 * assessment.rounding.max(axis=1)
         if grid.cells == w.grid.cells or (idle > 1 and resolved.all()):
             if (arithmetic := _more_digits(w.arithmetic, goal, _excess(outcome, goal))) is None:
@@ -112,7 +112,7 @@ def _first_field(equations: Equations, goal: Goal, earlier: Field | None) -> Fie
     arithmetic = arithmetic_for(goal.digits)
     if goal.digits is None and relative < DOUBLE_TOLERANCE:
         arithmetic = Balls(min(math.ceil(-math.log10(accuracy)) + 6, limits.MAX_DIGITS))
-    if equations.programs.linear:
+    if equations.compiled.linear:
         start, grid = None, placement.coarse_grid(equations)
         state: State = lambda _: equations.typical_state  # noqa: E731
     else:
@@ -127,23 +127,23 @@ def _first_field(equations: Equations, goal: Goal, earlier: Field | None) -> Fie
 
 
 def _solve(equations: Equations, w: Field) -> tuple[Field, Linearisation]:
-    system = Discretisation(
-        equations, Cells(w.grid, w.arithmetic, equations.pieces), w.degree, _SCHEME
+    system = GalerkinSystem(
+        equations, Cells(w.grid, w.arithmetic, equations.breakpoints), w.degree, _SCHEME
     )
     try:
-        iterate = solve_discrete(system, w.coefficients)
+        iterate = newton(system, w.coefficients)
     except SolverError:
-        if equations.programs.linear:
+        if equations.compiled.linear:
             where = system.cells.doubles.coordinate(_SCHEME.tables(w.degree, DOUBLES)[0])
             equations.checked_coefficients(where, equations.typical_state)
         raise
-    jacobian = iterate.jacobian if equations.programs.linear else Linearisation(system, iterate.u)
+    jacobian = iterate.jacobian if equations.compiled.linear else Linearisation(system, iterate.u)
     return Field(w.grid, w.arithmetic.midpoints(iterate.u), w.arithmetic), jacobian
 
 
 def _carried(w: Field, grid: Grid, equations: Equations) -> Field:
     """The start on the next mesh. Interpolation costs more than the solve that it would save."""
-    if equations.programs.linear and grid is not w.grid:
+    if equations.compiled.linear and grid is not w.grid:
         return Field(
             grid, w.arithmetic.zeros((equations.size, grid.cells, w.degree + 1)), w.arithmetic
         )
@@ -163,7 +163,7 @@ def _excess(outcome: Outcome, goal: Goal) -> float:
     )
 
 
-def _marked(assessment: Assessment, allowed: Array, sizes: Array) -> Array:
+def _marked(assessment: ErrorEstimate, allowed: Array, sizes: Array) -> Array:
     """The cells whose residual is above rounding and matters for the goal."""
     units = np.maximum(allowed, 1e-300)[:, None]
     above_rounding = assessment.indicators > 4 * assessment.rounding

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from layerfem.bounds.assessment import Assessment
-from layerfem.bounds.distance import distance, distance_by_cell, evaluation_rounding
-from layerfem.discretisation.field import Field
-from layerfem.formula.arithmetic import DOUBLES, Array, to_floats
+from layerfem.estimators.assessment import ErrorEstimate
+from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
+from layerfem.fem.interval.distance import distance, distance_by_cell, evaluation_rounding
+from layerfem.fem.interval.field import Field
 
 DOUBLE_TOLERANCE = 3e-14
 """The smallest relative tolerance that doubles can carry."""
@@ -50,7 +50,7 @@ class Outcome:
     field: Field
     errors: Array
     companion: Field
-    assessment: Assessment
+    assessment: ErrorEstimate
     shortfall: str = ""
 
     @property
@@ -60,7 +60,7 @@ class Outcome:
         return np.maximum(known, self.assessment.indicators).max(axis=0)
 
 
-def cut_off(w: Field, assessment: Assessment, goal: Goal) -> tuple[Outcome, bool]:
+def cut_off(w: Field, assessment: ErrorEstimate, goal: Goal) -> tuple[Outcome, bool]:
     """The highest truncation of w whose error is known to a factor of 2 and allowed, else w.
 
     Returns:

@@ -90,8 +90,8 @@ def cell_counts(text: str | None, dimension: int) -> Any:
 
 def places(texts: Sequence[str], problem: Any) -> list["Place"]:
     """The points in `--at`, each checked to lie in the problem's domain."""
-    from layerfem.discretisation.points import locate_exactly
-    from layerfem.formula.text import located
+    from layerfem.expressions.text import located
+    from layerfem.mesh.points import locate_exactly
     from layerfem.output.report import Place
     from layergrid import Grid
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from flint import arb
 
-from layerfem.discretisation.field import Field
 from layerfem.environment import versions
 from layerfem.errors import InputError
-from layerfem.formula.arithmetic import arithmetic_for, to_floats
+from layerfem.expressions.arithmetic import arithmetic_for, to_floats
+from layerfem.fem.interval.field import Field
 from layerfem.limits import MAX_DEGREE, MAX_DIGITS
 from layerfem.output.files import PathLike
 from layerfem.output.saved_problem import fraction, problem_record, restored_problem
 from layerfem.problem.problem import Problem
-from layerfem.solving.solution import Solution
+from layerfem.solution import Solution
 from layergrid import Grid
 
 FORMAT_VERSION = 1
@@ -77,7 +77,7 @@ def _read(file: Any) -> Any:
             problem = restored_problem(json.loads(arrays["problem"].item()))
             if problem.dimension == 1:
                 return _line_solution(problem, arrays)
-            from layerfem.plane.solution import PlaneSolution
+            from layerfem.solving.plane_solution import PlaneSolution
 
             return PlaneSolution.from_arrays(problem, arrays)
     except (InputError, ImportError):

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from layerfem.formula.arithmetic import DOUBLES
+from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.output import zooms
 from layerfem.output.style import COLOURS, GREY, caption, name_label, new_figure
 from layerfem.output.zooms import Sampling, Zoom

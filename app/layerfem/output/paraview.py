@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from layerfem.formula.arithmetic import DOUBLES
-from layerfem.plane.paraview import add_array, add_element
+from layerfem.expressions.arithmetic import DOUBLES
+from layerfem.output.plane_paraview import add_array, add_element
 
 _LAGRANGE_CURVE = 68
 

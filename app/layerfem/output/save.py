@@ -43,7 +43,7 @@ def save(result: Result | Study, path: PathLike) -> None:
     elif solution.problem.dimension == 1:
         from layerfem.output.paraview import write_curves as writer
     else:
-        from layerfem.plane.paraview import write
+        from layerfem.output.plane_paraview import write
 
         write(solution, target)
         return

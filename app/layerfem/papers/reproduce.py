@@ -7,11 +7,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import cast
 
+from layerfem.options import check_choice
 from layerfem.output.files import PathLike, check_path, make_folder
 from layerfem.papers.recipe import Paper
 from layerfem.papers.report import Chapter, Reproduction
 from layerfem.papers.running import Task, forget, run_in_turn, run_on_all_cores
-from layerfem.solving.settings import check_choice
 
 PAPERS = ("linss", "becher", "xenophontos", "roos")
 """Each is a module of this package, as `recipe` describes it."""

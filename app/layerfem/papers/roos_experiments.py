@@ -6,15 +6,15 @@ The paper has no experiment. Its problems are given the manufactured solutions o
 from functools import cache, lru_cache
 from typing import Any
 
-from layerfem.plane import projections
-from layerfem.plane.equation import Equation, equation_of
-from layerfem.plane.exact import exact_of
-from layerfem.plane.fields import Field, Mixed
-from layerfem.plane.norms import Parts, integrate, maximum
-from layerfem.plane.solve import solve_plane
+from layerfem.fem.tensor.equation import Equation, equation_of
+from layerfem.fem.tensor.fields import Field, Mixed
+from layerfem.papers import roos_projections as projections
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
 from layerfem.problem.problem import Problem
+from layerfem.solving.plane_solve import solve_plane
+from layerfem.studies.plane_exact import exact_of
+from layerfem.studies.plane_norms import Parts, integrate, maximum
 
 type Figures = dict[str, float]
 

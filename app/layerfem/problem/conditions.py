@@ -7,13 +7,13 @@ from typing import NamedTuple
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
-from layerfem.formula.algebra import negate, subtract, variables_in
-from layerfem.formula.calculus import substitute
-from layerfem.formula.parameters import Parameters
-from layerfem.formula.parser import parse_equalities
-from layerfem.formula.scope import U_N, Scope
-from layerfem.formula.symbols import U_X, U_Y, Number
-from layerfem.formula.text import brief, located
+from layerfem.expressions.algebra import negate, subtract, variables_in
+from layerfem.expressions.calculus import substitute
+from layerfem.expressions.parameters import Parameters
+from layerfem.expressions.parser import parse_equalities
+from layerfem.expressions.scope import U_N, Scope
+from layerfem.expressions.symbols import U_X, U_Y, Number
+from layerfem.expressions.text import brief, located
 from layerfem.problem.normal_form import match
 from layerfem.problem.values import constant_value
 

@@ -6,8 +6,8 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from layerfem.errors import InputError
-from layerfem.formula.scope import RESERVED
-from layerfem.formula.text import MINUS_SIGNS, brief, error_at, suggestion
+from layerfem.expressions.scope import RESERVED
+from layerfem.expressions.text import MINUS_SIGNS, brief, error_at, suggestion
 from layerfem.limits import MAX_FILE_BYTES
 from layergrid.textfile import evident_encoding
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from layerfem.errors import InputError
-from layerfem.formula.text import located, suggestion
+from layerfem.expressions.text import located, suggestion
 from layerfem.limits import MAX_FILE_BYTES
 from layerfem.problem import catalogue
 from layerfem.problem.document import check_size, decode, normalised, read_document

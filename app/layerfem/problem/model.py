@@ -1,7 +1,7 @@
 """The normal forms that every way of writing a problem is brought to.
 
-A model holds UFL expressions in the symbols of `layerfem.formula.symbols`, with the parameters
-still symbolic. Models compare by identity: whatever is derived from one (Jacobians, programs) is
+A model holds UFL expressions in the symbols of `layerfem.expressions.symbols`, with the parameters
+still symbolic. Models compare by identity: whatever is derived from one (Jacobians, tapes) is
 cached on it, and so shared by all values of its parameters.
 """
 

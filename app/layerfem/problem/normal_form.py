@@ -7,7 +7,7 @@ from ufl import classes
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
-from layerfem.formula.algebra import (
+from layerfem.expressions.algebra import (
     NOUGHT,
     UNIT,
     add,
@@ -20,10 +20,10 @@ from layerfem.formula.algebra import (
     unfolded,
     variables_in,
 )
-from layerfem.formula.calculus import partial, substitute
-from layerfem.formula.scope import U_XX, U_YY, Scope
-from layerfem.formula.symbols import ZERO, Number, Symbol, U, X, Y
-from layerfem.formula.text import located
+from layerfem.expressions.calculus import partial, substitute
+from layerfem.expressions.scope import U_XX, U_YY, Scope
+from layerfem.expressions.symbols import ZERO, Number, Symbol, U, X, Y
+from layerfem.expressions.text import located
 from layerfem.limits import MAX_MIXED_EQUATIONS
 
 type Terms = dict[Symbol | None, Expr]

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from layerfem.errors import InputError
-from layerfem.formula.parameters import Parameters
-from layerfem.formula.text import located
+from layerfem.expressions.parameters import Parameters
+from layerfem.expressions.text import located
 from layerfem.problem.conditions import Tie
 from layerfem.problem.model import LineModel, PlaneModel
 from layerfem.problem.statement import read_statement

@@ -7,12 +7,12 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
-from layerfem.formula.algebra import NOUGHT, literal, multiply, subtract, total
-from layerfem.formula.callables import call, components
-from layerfem.formula.parameters import Parameters
-from layerfem.formula.parser import parse_equalities, parse_formula
-from layerfem.formula.scope import Scope
-from layerfem.formula.text import located, tokenize
+from layerfem.expressions.algebra import NOUGHT, literal, multiply, subtract, total
+from layerfem.expressions.callables import call, components
+from layerfem.expressions.parameters import Parameters
+from layerfem.expressions.parser import parse_equalities, parse_formula
+from layerfem.expressions.scope import Scope
+from layerfem.expressions.text import located, tokenize
 from layerfem.limits import MAX_FORMULA_LENGTH, MAX_UNKNOWNS
 from layerfem.problem import values
 from layerfem.problem.conditions import Boundary, End, Tie

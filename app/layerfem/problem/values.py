@@ -8,13 +8,13 @@ from typing import Any
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
-from layerfem.formula.algebra import literal
-from layerfem.formula.callables import components
-from layerfem.formula.parameters import Parameters
-from layerfem.formula.parser import parse_formula
-from layerfem.formula.scope import RESERVED, Scope
-from layerfem.formula.symbols import Number, Parameter, symbols_in
-from layerfem.formula.text import brief, canonical, located, suggestion, tokenize
+from layerfem.expressions.algebra import literal
+from layerfem.expressions.callables import components
+from layerfem.expressions.parameters import Parameters
+from layerfem.expressions.parser import parse_formula
+from layerfem.expressions.scope import RESERVED, Scope
+from layerfem.expressions.symbols import Number, Parameter, symbols_in
+from layerfem.expressions.text import brief, canonical, located, suggestion, tokenize
 from layerfem.limits import MAX_NAMES, MAX_NESTING
 
 _LARGEST = 10**308

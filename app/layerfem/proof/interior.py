@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 from flint import arb, arb_poly, fmpq
 
-from layerfem.problem.programs import Entry
+from layerfem.problem.compiled import Entry
+from layerfem.proof.context import Box, ProofContext, Tube, comparisons, entries, outputs
 from layerfem.proof.errors import UnprovedError
 from layerfem.proof.extremes import ExtremeModels
 from layerfem.proof.models import Model, Models, constant
 from layerfem.proof.ranges import ONE, ZERO, Range, valuation
-from layerfem.proof.setting import Box, Setting, Tube, comparisons, entries, outputs
 
 AXIS_SHARE = fmpq(1, 4)
 """A box on an axis takes at most this share of its cell, which keeps the cusps out of it."""
@@ -65,23 +65,23 @@ class Interior:
     """Covers each cell with boxes on which the enclosures are tight enough.
 
     Args:
-        setting: The problem, w and z.
+        context: The problem, w and z.
         factor: The multiple of z that is expected to do. It only steers the subdivision.
 
     Attributes:
         signs: By unknown, the sign of the diffusion coefficient as it was written.
     """
 
-    def __init__(self, setting: Setting, factor: arb) -> None:
-        self._setting, self._factor = setting, factor
+    def __init__(self, context: ProofContext, factor: arb) -> None:
+        self._context, self._factor = context, factor
         self._residuals: dict[Box, list[tuple[arb_poly, int]]] = {}
-        self._most_boxes = _SPARE_BOXES + 20 * setting.cells
-        strong, box = setting.programs.strong, Box(setting.cells // 2, fmpq(1, 2), fmpq(1), False)
+        self._most_boxes = _SPARE_BOXES + 20 * context.cells
+        strong, box = context.compiled.strong, Box(context.cells // 2, fmpq(1, 2), fmpq(1), False)
         box = box._replace(step=fmpq(1, 2**40))
-        state = setting.state(box, setting.restricted(setting.w, box))
-        found = entries(strong, setting.run(strong.jacobian, Models(3), box, state))
+        state = context.state(box, context.restricted(context.w, box))
+        found = entries(strong, context.run(strong.jacobian, Models(3), box, state))
         self.signs = [
-            -1 if found[Entry(i, i, 2)].polynomial[0] > 0 else 1 for i in range(setting.size)
+            -1 if found[Entry(i, i, 2)].polynomial[0] > 0 else 1 for i in range(context.size)
         ]
 
     def cover(self, cell: int, tube: Tube | None, tightness: float) -> list[Part]:
@@ -110,7 +110,7 @@ class Interior:
         return sorted(parts, key=lambda part: part.start)
 
     def _box(self, cell: int, start: fmpq, stop: fmpq) -> Box:
-        special = self._setting.special
+        special = self._context.special
         if start == 0 and cell in special:
             return Box(cell, start, stop, True)
         if stop == 1 and cell + 1 in special:
@@ -120,25 +120,25 @@ class Interior:
     def _enclose(
         self, cell: int, start: fmpq, stop: fmpq, tube: Tube | None, tightness: float
     ) -> tuple[list[Row], bool]:
-        setting, box = self._setting, self._box(cell, start, stop)
-        strong, fluxes = setting.programs.strong, setting.programs.fluxes.values
-        on_axis = any(end * (setting.cells - 1) == cell for end, _ in setting.equations.axes)
-        if on_axis and stop - start > (AXIS_SHARE if setting.axis_of(box) else fmpq(1, 2)):
+        context, box = self._context, self._box(cell, start, stop)
+        strong, fluxes = context.compiled.strong, context.compiled.fluxes.values
+        on_axis = any(end * (context.cells - 1) == cell for end, _ in context.equations.axes)
+        if on_axis and stop - start > (AXIS_SHARE if context.axis_of(box) else fmpq(1, 2)):
             raise _TooWideError("the axis could not be set apart")
-        w, z = setting.restricted(setting.w, box), setting.restricted(setting.z, box)
-        models = ExtremeModels(setting.degree + 8, one_sided=box.one_sided)
-        state = setting.state(box, w, tube)
+        w, z = context.restricted(context.w, box), context.restricted(context.z, box)
+        models = ExtremeModels(context.degree + 8, one_sided=box.one_sided)
+        state = context.state(box, w, tube)
         if switches := comparisons(fluxes):
-            steps = setting.run(fluxes, models, box, state)
+            steps = context.run(fluxes, models, box, state)
             if any(steps[slot] is None for slot in switches):
-                raise _TooWideError(f"the flux may jump {setting.place(box)}, away from any node")
-        found = entries(strong, setting.run(strong.jacobian, models, box, state))
+                raise _TooWideError(f"the flux may jump {context.place(box)}, away from any node")
+        found = entries(strong, context.run(strong.jacobian, models, box, state))
         if box not in self._residuals:
-            fine = ExtremeModels(2 * setting.degree + 6, one_sided=box.one_sided)
-            steps = setting.run(strong.values, fine, box, setting.state(box, w))
+            fine = ExtremeModels(2 * context.degree + 6, one_sided=box.one_sided)
+            steps = context.run(strong.values, fine, box, context.state(box, w))
             self._residuals[box] = [(r.polynomial, r.pole) for r in outputs(strong.values, steps)]
         rows, tight = [], True
-        for i in range(setting.size):
+        for i in range(context.size):
             row, least, slack = self._row(i, box, models, found, z)
             rows.append(row)
             tight &= slack <= (self._factor * row.margin / 2).max(row.residual / 16)
@@ -149,8 +149,8 @@ class Interior:
         self, i: int, box: Box, models: Models, found: dict[Entry, Model], z: list[list[arb_poly]]
     ) -> tuple[Row, arb, arb]:
         """A row, the least M z at a few points, and the uncertainty of the residual."""
-        setting = self._setting
-        on_axis = i in setting.axis_of(box)
+        context = self._context
+        on_axis = i in context.axis_of(box)
         # On an axis the equation may carry a weight such as x^2, which is divided out.
         weight = valuation(found[Entry(i, i, 2)].polynomial) if on_axis else 0
         unit = Model(arb_poly([self.signs[i]]), pole=weight)
@@ -186,7 +186,7 @@ class Interior:
             ],
         )
         values = [total.polynomial(point) for point in (*ends, (ends[0] + ends[1]) / 2)]
-        _check(row, margin.finite and any(value <= 0 for value in values), setting, box)
+        _check(row, margin.finite and any(value <= 0 for value in values), context, box)
         return row, min(value.mid() for value in values), slack
 
 
@@ -198,7 +198,7 @@ def _axis_convection(models: Models, b: Model, box: Box) -> Range:
     return values
 
 
-def _check(row: Row, refuted: bool, setting: Setting, box: Box) -> None:
+def _check(row: Row, refuted: bool, context: ProofContext, box: Box) -> None:
     """The hypotheses on one box: bounded data, ellipticity, z > 0 and M z > 0."""
     numbers = row.residual, row.margin, *row.k, *row.b, *row.c, *row.couplings.values()
     cell = None
@@ -211,4 +211,4 @@ def _check(row: Row, refuted: bool, setting: Setting, box: Box) -> None:
         cell = box.cell
     else:
         return
-    raise (UnprovedError if refuted else _TooWideError)(f"{failed} {setting.place(box)}", cell)
+    raise (UnprovedError if refuted else _TooWideError)(f"{failed} {context.place(box)}", cell)

@@ -55,7 +55,7 @@ def flat(values: Range) -> Model:
 
 
 class Models:
-    """The operations of a `Program` on models. What is undefined or unbounded becomes NaN.
+    """The operations of a `Tape` on models. What is undefined or unbounded becomes NaN.
 
     Args:
         terms: The length of the polynomials, at least 3.

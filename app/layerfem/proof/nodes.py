@@ -4,22 +4,22 @@ from dataclasses import dataclass
 
 from flint import arb, ctx, fmpq
 
-from layerfem.formula.symbols import unknown
-from layerfem.problem.programs import Entry, Terms
-from layerfem.proof.errors import UnprovedError
-from layerfem.proof.extremes import ExtremeModels
-from layerfem.proof.interior import AXIS_SHARE, Row
-from layerfem.proof.models import Model, Models, constant
-from layerfem.proof.ranges import ONE, ZERO
-from layerfem.proof.setting import (
+from layerfem.expressions.symbols import unknown
+from layerfem.problem.compiled import Entry, Terms
+from layerfem.proof.context import (
     SLIVER,
     Box,
-    Setting,
+    ProofContext,
     Tube,
     comparisons,
     entries,
     outputs,
 )
+from layerfem.proof.errors import UnprovedError
+from layerfem.proof.extremes import ExtremeModels
+from layerfem.proof.interior import AXIS_SHARE, Row
+from layerfem.proof.models import Model, Models, constant
+from layerfem.proof.ranges import ONE, ZERO
 
 _NORMAL = -1, 1
 _LIMIT_TERMS = 8
@@ -43,7 +43,7 @@ class Side:
 
 
 def sides_of(
-    setting: Setting, cell: int, end: int, rows: list[Row], signs: list[int], tube: Tube | None
+    context: ProofContext, cell: int, end: int, rows: list[Row], signs: list[int], tube: Tube | None
 ) -> list[Side | None]:
     """The side of each unknown at one end of a cell; None on an axis, where nothing is owed.
 
@@ -55,30 +55,30 @@ def sides_of(
     box = Box(cell, fmpq(end), fmpq(-normal, 2**ctx.prec), True)
     w, z = (
         [
-            [own[cell](arb(end)), own[cell].derivative()(arb(end)) / setting.widths[cell]]
+            [own[cell](arb(end)), own[cell].derivative()(arb(end)) / context.widths[cell]]
             for own in f
         ]
-        for f in (setting.w.polynomials, setting.z.polynomials)
+        for f in (context.w.polynomials, context.z.polynomials)
     )
-    on_boundary = node in (0, setting.cells)
+    on_boundary = node in (0, context.cells)
     if on_boundary:
-        terms = _condition(setting, box, w, tube)
-    elif setting.programs.plain_flux:
+        terms = _condition(context, box, w, tube)
+    elif context.compiled.plain_flux:
         terms = [(normal * slope, ONE, ZERO) for _, slope in w]
     else:
-        terms = _flux(setting, box, signs, tube)
+        terms = _flux(context, box, signs, tube)
     sides: list[Side | None] = []
     for i, (defect, p, q) in enumerate(terms):
-        if i in setting.axis_of(box):
+        if i in context.axis_of(box):
             sides.append(None)
             continue
         if not ((defect + q).is_finite() and p >= 0):
             raise UnprovedError(
-                f"the {'boundary condition' if on_boundary else 'flux'} {setting.place(box)} is not"
+                f"the {'boundary condition' if on_boundary else 'flux'} {context.place(box)} is not"
                 " shown to be defined, and monotone in the slope"
             )
-        reach = _reach(setting, cell, rows[i].at_ends[end], p, q)
-        length = setting.widths[cell] * reach
+        reach = _reach(context, cell, rows[i].at_ends[end], p, q)
+        length = context.widths[cell] * reach
         if on_boundary and not q.mid() * length <= p.mid():
             reach = fmpq(0)  # The condition mainly fixes the value, and a cusp would be costly.
         gain = 2 * p / length + q if reach else ZERO
@@ -86,12 +86,12 @@ def sides_of(
     return sides
 
 
-def _reach(setting: Setting, cell: int, coefficients: list[arb], p: arb, q: arb) -> fmpq:
+def _reach(context: ProofContext, cell: int, coefficients: list[arb], p: arb, q: arb) -> fmpq:
     """The local length scale over the width. Any share in (0, 1] would be valid."""
     k, b, c = map(abs, coefficients)
-    rates = [float(rate.mid() * setting.widths[cell]) for rate in (b / k, (c / k).sqrt(), -q / p)]
+    rates = [float(rate.mid() * context.widths[cell]) for rate in (b / k, (c / k).sqrt(), -q / p)]
     share = fmpq(*(1 / max([1.0, *(r for r in rates if 1 < r < 1e308)])).as_integer_ratio())
-    on_axis = any(end * (setting.cells - 1) == cell for end, _ in setting.equations.axes)
+    on_axis = any(end * (context.cells - 1) == cell for end, _ in context.equations.axes)
     return min(share, 1 - AXIS_SHARE) if on_axis else share
 
 
@@ -101,15 +101,15 @@ def _balls(models: Models, found: dict[Entry, Model], i: int) -> list[arb]:
 
 
 def _flux(
-    setting: Setting, box: Box, signs: list[int], tube: Tube | None
+    context: ProofContext, box: Box, signs: list[int], tube: Tube | None
 ) -> list[tuple[arb, arb, arb]]:
     """By unknown: n F, p and q."""
-    fluxes, models = setting.programs.fluxes, ExtremeModels(_LIMIT_TERMS, one_sided=True)
-    w, normal = setting.restricted(setting.w, box), 1 if box.step < 0 else -1
-    steps = setting.run(fluxes.values, models, box, setting.state(box, w))
+    fluxes, models = context.compiled.fluxes, ExtremeModels(_LIMIT_TERMS, one_sided=True)
+    w, normal = context.restricted(context.w, box), 1 if box.step < 0 else -1
+    steps = context.run(fluxes.values, models, box, context.state(box, w))
     if any(steps[slot] is None for slot in comparisons(fluxes.values)):
-        raise UnprovedError(f"the limit of the flux {setting.place(box)} could not be found")
-    found = entries(fluxes, setting.run(fluxes.jacobian, models, box, setting.state(box, w, tube)))
+        raise UnprovedError(f"the limit of the flux {context.place(box)} could not be found")
+    found = entries(fluxes, context.run(fluxes.jacobian, models, box, context.state(box, w, tube)))
     result = []
     for i, flux in enumerate(outputs(fluxes.values, steps)):
         on_value, on_slope = _balls(models, found, i)
@@ -119,26 +119,26 @@ def _flux(
 
 
 def _condition(
-    setting: Setting, box: Box, w: list[list[arb]], tube: Tube | None
+    context: ProofContext, box: Box, w: list[list[arb]], tube: Tube | None
 ) -> list[tuple[arb, arb, arb]]:
     """By unknown: the boundary condition's defect, p and q."""
     end, models = int(box.step < 0), Models(3)
-    terms: Terms = setting.programs.conditions[end]
+    terms: Terms = context.compiled.conditions[end]
     node = box.cell + end
-    x = constant(arb(setting.w.nodes[node]) + arb(0, SLIVER * (node in setting.slivers)))
-    axis = setting.axis_of(box)
+    x = constant(arb(context.w.nodes[node]) + arb(0, SLIVER * (node in context.slivers)))
+    axis = context.axis_of(box)
 
     def state(wide: bool) -> dict:
         values = {}
         for i, own in enumerate(w):
             for order, value in enumerate(own):
-                radius = setting.shift + (tube[i][box.cell][order] if tube and wide else 0)
+                radius = context.shift + (tube[i][box.cell][order] if tube and wide else 0)
                 level = order == 1 and i in axis
                 values[unknown(i, order)] = constant(ZERO if level else value + arb(0, radius))
         return values
 
-    defects = outputs(terms.values, setting.run_at(terms.values, models, x, state(False)))
-    found = entries(terms, setting.run_at(terms.jacobian, models, x, state(True)))
+    defects = outputs(terms.values, context.run_at(terms.values, models, x, state(False)))
+    found = entries(terms, context.run_at(terms.jacobian, models, x, state(True)))
     result = []
     for i, model in enumerate(defects):
         defect, (on_value, on_slope) = models.range(model).ball, _balls(models, found, i)

@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 from flint import arb, arb_mat, arb_poly, fmpq, fmpq_mat, fmpq_poly
 
-from layerfem.discretisation.field import Field
-from layerfem.formula.arithmetic import Array, to_floats
+from layerfem.expressions.arithmetic import Array, to_floats
+from layerfem.fem.interval.field import Field
 from layerfem.proof.errors import UnprovedError
 from layerfem.proof.ranges import ZERO, chebyshev_range, largest_value
 from layergrid import Grid

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 from flint import arb, ctx, fmpq
 
-from layerfem.bounds.hypotheses import structural_obstacle
-from layerfem.discretisation.field import Field
-from layerfem.formula.arithmetic import Array
-from layerfem.problem.equations import Equations
+from layerfem.coefficients.equations import Equations
+from layerfem.estimators.hypotheses import structural_obstacle
+from layerfem.expressions.arithmetic import Array
+from layerfem.fem.interval.field import Field
+from layerfem.proof.breakpoints import check_enclosure
+from layerfem.proof.context import Box, ProofContext, Tube
 from layerfem.proof.errors import UnprovedError
 from layerfem.proof.interior import Interior, Part
 from layerfem.proof.nodes import sides_of
 from layerfem.proof.polynomials import Piecewise, bits_for
 from layerfem.proof.ranges import ZERO
-from layerfem.proof.setting import Box, Setting, Tube
-from layerfem.proof.slivers import check_sliver
 
 _TIGHTNESS = 0.5, 0.95
 _TUBE_ROUNDS = 3
@@ -69,34 +69,34 @@ def prove(equations: Equations, w: Field, shape: Array, factor: float) -> Proof:
     if obstacle := structural_obstacle(equations):
         raise UnprovedError(obstacle)
     with ctx.workprec(bits_for(w)):
-        setting = Setting(equations, w, shape)
+        context = ProofContext(equations, w, shape)
         rounding = w.arithmetic.epsilon * w.sizes.max() / 1000 / np.abs(shape).max()
-        interior = Interior(setting, arb(max(factor, rounding)))
+        interior = Interior(context, arb(max(factor, rounding)))
         try:
-            return _prove(setting, interior, _TIGHTNESS[0])
+            return _prove(context, interior, _TIGHTNESS[0])
         except _CostlyCuspsError:
-            return _prove(setting, interior, _TIGHTNESS[1])
+            return _prove(context, interior, _TIGHTNESS[1])
 
 
-def _prove(setting: Setting, interior: Interior, tightness: float) -> Proof:
-    barrier = _Barrier(setting, interior, None, tightness)
-    if not setting.programs.linear:
-        barrier = _inside_its_tube(setting, interior, barrier, tightness)
-    for node in setting.slivers:
-        spare = [setting.shift * own[node].gain for own in barrier.nodes]
-        check_sliver(setting, node, interior.signs, barrier.extents, spare)
-    errors = [max(cell[0] for cell in own) + 3 * setting.shift for own in barrier.extents]
-    return Proof(setting.w, errors, barrier.indicators())
+def _prove(context: ProofContext, interior: Interior, tightness: float) -> Proof:
+    barrier = _Barrier(context, interior, None, tightness)
+    if not context.compiled.linear:
+        barrier = _inside_its_tube(context, interior, barrier, tightness)
+    for node in context.slivers:
+        spare = [context.shift * own[node].gain for own in barrier.nodes]
+        check_enclosure(context, node, interior.signs, barrier.extents, spare)
+    errors = [max(cell[0] for cell in own) + 3 * context.shift for own in barrier.extents]
+    return Proof(context.w, errors, barrier.indicators())
 
 
 def _inside_its_tube(
-    setting: Setting, interior: Interior, barrier: "_Barrier", tightness: float
+    context: ProofContext, interior: Interior, barrier: "_Barrier", tightness: float
 ) -> "_Barrier":
     """A barrier that stays in the tube over which the coefficients of M were enclosed."""
     for _ in range(_TUBE_ROUNDS):
         tube = [[tuple((2 * e).upper() for e in cell) for cell in own] for own in barrier.extents]
         try:
-            barrier = _Barrier(setting, interior, tube, tightness)
+            barrier = _Barrier(context, interior, tube, tightness)
         except UnprovedError as error:
             raise type(error)(f"in the tube round the solution, {error}", error.cell) from None
         if (np.array(barrier.extents) <= np.array(tube)).all():
@@ -113,17 +113,17 @@ class _Barrier:
     """
 
     def __init__(
-        self, setting: Setting, interior: Interior, tube: Tube | None, tightness: float
+        self, context: ProofContext, interior: Interior, tube: Tube | None, tightness: float
     ) -> None:
-        self._setting = setting
-        cells, unknowns = range(setting.cells), range(setting.size)
+        self._context = context
+        cells, unknowns = range(context.cells), range(context.size)
         self._parts = [interior.cover(cell, tube, tightness) for cell in cells]
         self._sides = [
-            [sides_of(setting, c, end, parts[-end].rows, interior.signs, tube) for end in (0, 1)]
+            [sides_of(context, c, end, parts[-end].rows, interior.signs, tube) for end in (0, 1)]
             for c, parts in enumerate(self._parts)
         ]
         self._factor = ZERO
-        self.nodes = [[self._node(i, node) for node in range(setting.cells + 1)] for i in unknowns]
+        self.nodes = [[self._node(i, node) for node in range(context.cells + 1)] for i in unknowns]
         self._demands = [[self._cell(i, cell) for cell in cells] for i in unknowns]
         self.extents: Tube = [[self._extents(i, cell) for cell in cells] for i in unknowns]
 
@@ -131,12 +131,12 @@ class _Barrier:
         self._factor = self._factor.max(factor).upper()
 
     def _place(self, cell: int, t: fmpq) -> str:
-        return self._setting.place(Box(cell, t, fmpq(0), False))
+        return self._context.place(Box(cell, t, fmpq(0), False))
 
     def _node(self, i: int, node: int) -> _Node:
         """Meet M Z >= |defect| at a node: by a cusp, or where there is none, by the factor."""
-        setting = self._setting
-        meeting = [(c, end) for c, end in ((node - 1, 1), (node, 0)) if 0 <= c < setting.cells]
+        context = self._context
+        meeting = [(c, end) for c, end in ((node - 1, 1), (node, 0)) if 0 <= c < context.cells]
         sides = [side for c, end in meeting if (side := self._sides[c][end][i])]
         if not sides:
             return _Node()
@@ -152,7 +152,7 @@ class _Barrier:
                 f" condition {self._place(meeting[0][0], fmpq(meeting[0][1]))}",
                 meeting[0][0],
             )
-        fixed = defect / gain + (setting.shift if node in setting.slivers else 0)
+        fixed = defect / gain + (context.shift if node in context.slivers else 0)
         return _Node(fixed.upper(), (ZERO.max(-margin) / gain).upper(), gain)
 
     def _cusps(self, i: int, cell: int, part: Part) -> list[tuple[int, _Node, arb, arb]]:
@@ -161,7 +161,7 @@ class _Barrier:
         for end, gap in enumerate((part.start, 1 - part.stop)):
             side = self._sides[cell][end][i]
             if side and gap < side.reach:
-                length = self._setting.widths[cell] * side.reach
+                length = self._context.widths[cell] * side.reach
                 found.append((end, self.nodes[i][cell + end], length, arb(1 - gap / side.reach)))
         return found
 
@@ -186,7 +186,7 @@ class _Barrier:
                 )
             self._require(demand / margin)
             # Bridging the slivers must not let the lower solution pass the upper one.
-            self._require(2 * self._setting.shift / row.z[0].low)
+            self._require(2 * self._context.shift / row.z[0].low)
             most = most.max(demand)
         return most
 
@@ -195,7 +195,7 @@ class _Barrier:
         sizes = [self._factor * max(p.rows[i].z[k].magnitude for p in parts) for k in range(3)]
         for end, sides in enumerate(self._sides[cell]):
             if (side := sides[i]) and side.reach:
-                node, length = self.nodes[i][cell + end], self._setting.widths[cell] * side.reach
+                node, length = self.nodes[i][cell + end], self._context.widths[cell] * side.reach
                 height = node.fixed + self._factor * node.scaled
                 for k, multiple in enumerate((1, 2 / length, 2 / length**2)):
                     sizes[k] += height * multiple
@@ -205,9 +205,9 @@ class _Barrier:
 
     def indicators(self) -> Array:
         """By unknown and cell: the demand over the size of the operator."""
-        result = np.zeros((self._setting.size, self._setting.cells))
+        result = np.zeros((self._context.size, self._context.cells))
         for i, cell in np.ndindex(result.shape):
-            parts, width = self._parts[cell], self._setting.widths[cell]
+            parts, width = self._parts[cell], self._context.widths[cell]
             row = parts[len(parts) // 2].rows[i]
             scale = (row.k.high / width + row.b.magnitude) / width + row.c.magnitude
             result[i, cell] = float(self._demands[i][cell] / scale)

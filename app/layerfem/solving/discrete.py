@@ -10,17 +10,17 @@ import numpy as np
 from layerfem import limits
 from layerfem.adaptivity.loop import adapt
 from layerfem.adaptivity.outcome import Goal, Outcome
-from layerfem.bounds import linss
-from layerfem.bounds.distance import distance, distance_by_cell
-from layerfem.discretisation.cells import Cells
-from layerfem.discretisation.field import Field
-from layerfem.discretisation.newton import solve_discrete
-from layerfem.discretisation.scheme import Discretisation, Scheme
+from layerfem.coefficients.equations import Equations
 from layerfem.errors import InputError, SolverError
-from layerfem.formula.arithmetic import DOUBLES, Array, arithmetic_for
-from layerfem.problem.equations import Equations
+from layerfem.estimators import linss
+from layerfem.expressions.arithmetic import DOUBLES, Array, arithmetic_for
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.distance import distance, distance_by_cell
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.galerkin import GalerkinSystem, Scheme
+from layerfem.options import LINSS_ESTIMATORS, SolverOptions
+from layerfem.solvers.newton import newton
 from layerfem.solving.meshing import adaptive_solution, degrees_of, fits, grid_for, spec_of
-from layerfem.solving.settings import LINSS_ESTIMATORS, Settings
 from layergrid import Grid, GridError, equidistribute
 
 MAX_LINSS_DEGREE = 40
@@ -64,7 +64,9 @@ class Discrete:
         return {name: value for name, value in figures.items() if value is not None}
 
 
-def discretise(equations: Equations, settings: Settings, earlier: Field | None = None) -> Discrete:
+def discretise(
+    equations: Equations, settings: SolverOptions, earlier: Field | None = None
+) -> Discrete:
     """Solve once on the mesh of the settings, or move its nodes if it is "deboor"."""
     spec = spec_of(settings.mesh)
     moving = spec is not None and spec.name == "deboor"
@@ -87,7 +89,7 @@ def discretise(equations: Equations, settings: Settings, earlier: Field | None =
 
 
 def _suits_linss(
-    equations: Equations, settings: Settings, grid: Grid, near: Outcome | None
+    equations: Equations, settings: SolverOptions, grid: Grid, near: Outcome | None
 ) -> bool:
     try:
         linss.check_hypotheses(equations, _start(equations, grid, 2, near), 2)
@@ -106,7 +108,9 @@ def _start(equations: Equations, grid: Grid, degrees: Array, near: Outcome | Non
     return Field(grid, start.coefficients * kept)
 
 
-def _solved(equations: Equations, settings: Settings, grid: Grid, near: Outcome | None) -> Discrete:
+def _solved(
+    equations: Equations, settings: SolverOptions, grid: Grid, near: Outcome | None
+) -> Discrete:
     degrees, digits = degrees_of(settings), settings.digits
     start = _start(equations, grid, degrees, near)
     method: Any = "linss" if settings.estimator in LINSS_ESTIMATORS else settings.method
@@ -116,16 +120,14 @@ def _solved(equations: Equations, settings: Settings, grid: Grid, near: Outcome 
             digits = _more_digits(equations, start)
     arithmetic = arithmetic_for(digits)
     scheme = Scheme(method, settings.quadrature)
-    cells = Cells(grid, arithmetic, equations.pieces)
+    cells = Cells(grid, arithmetic, equations.breakpoints)
     u, jacobian = start.coefficients, None
     if arithmetic is not DOUBLES:
         # Doubles give the first digits, and Newton's long steps, at a fraction of the cost.
         with suppress(SolverError):
-            u, jacobian, *_ = solve_discrete(
-                Discretisation(equations, cells.doubles, degrees, scheme), u
-            )
-    system = Discretisation(equations, cells, degrees, scheme)
-    u, _, uncertainty, _ = solve_discrete(system, arithmetic.array(u), jacobian=jacobian)
+            u, jacobian, *_ = newton(GalerkinSystem(equations, cells.doubles, degrees, scheme), u)
+    system = GalerkinSystem(equations, cells, degrees, scheme)
+    u, _, uncertainty, _ = newton(system, arithmetic.array(u), jacobian=jacobian)
     stall = ""
     if uncertainty > (10.0 ** (1 - digits) if digits else 1e-6):
         stall = (
@@ -138,7 +140,7 @@ def _solved(equations: Equations, settings: Settings, grid: Grid, near: Outcome 
 
 
 def _estimated(
-    equations: Equations, settings: Settings, grid: Grid, near: Outcome | None
+    equations: Equations, settings: SolverOptions, grid: Grid, near: Outcome | None
 ) -> Discrete:
     """A solve with its Linß estimator, if any, in as many digits as that needs."""
     fixed = settings.digits is not None
@@ -176,7 +178,7 @@ def distance_to(solution: Field, near: Outcome | None) -> float:
 
 
 def _moved(
-    equations: Equations, settings: Settings, grid: Grid, near: Outcome | None, gamma: float
+    equations: Equations, settings: SolverOptions, grid: Grid, near: Outcome | None, gamma: float
 ) -> Discrete:
     """Linß's Section 4.1, with the weights Q~_i equidistributed, and not h_i Q~_i as printed."""
     monitor = _Monitor(equations, settings, near)
@@ -209,7 +211,7 @@ class _Monitor:
     Where his estimator does not apply, nu_i is the error of interpolating an adaptive solution.
     """
 
-    def __init__(self, equations: Equations, settings: Settings, near: Outcome | None) -> None:
+    def __init__(self, equations: Equations, settings: SolverOptions, near: Outcome | None) -> None:
         self.equations, self.settings, self.near = equations, settings, near
         self.last: Discrete | None = None
         self._fixed, self._unit = settings.digits is not None, 0.0

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from layerfem.adaptivity.start import state_in
-from layerfem.discretisation.basis import table
-from layerfem.discretisation.field import Field
-from layerfem.formula.arithmetic import DOUBLES, Array
-from layerfem.formula.evaluator import Coordinate
-from layerfem.problem.equations import Equations
-from layerfem.problem.layers import turning_points
-from layerfem.problem.pieces import add_place
+from layerfem.coefficients.breakpoints import add_place
+from layerfem.coefficients.equations import Equations
+from layerfem.coefficients.layers import turning_points
+from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.expressions.evaluator import Coordinate
+from layerfem.fem.basis import table
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.start import state_in
 from layergrid import Layer
 
 # Fractions of the way through a segment: into the thinnest layer, and then evenly.
@@ -41,14 +41,14 @@ def layers_of(equations: Equations, solution: Field | None = None) -> list[Layer
         equations: The problem.
         solution: For a nonlinear problem, a solution in doubles to linearise at.
     """
-    places = list(equations.pieces.places)
+    places = list(equations.breakpoints.places)
     for place in turning_points(equations, orders=(1,)):
         add_place(places, place)
     layers = [
         layer
         for start, end in pairwise(sorted(places))
         for profile in _profiles(equations, start, end, solution)
-        if (layer := _layer(profile, at_cut=profile.place in equations.pieces.places))
+        if (layer := _layer(profile, at_cut=profile.place in equations.breakpoints.places))
     ]
     return layers + (_fronts(solution, places) if solution else [])
 
@@ -56,19 +56,19 @@ def layers_of(equations: Equations, solution: Field | None = None) -> list[Layer
 def _profiles(
     equations: Equations, start: Fraction, end: Fraction, solution: Field | None
 ) -> Iterator[_Profile]:
-    pieces, length = equations.pieces, float(end - start)
+    breakpoints, length = equations.breakpoints, float(end - start)
     near = length * _NEAR_HALF
     where = Coordinate(
         (start, end),
         np.repeat([0, 1], len(near)),
         np.append(near, -near[::-1]),
-        pieces.probes,
-        sum(place <= start for place in pieces.places) - 1,
+        breakpoints.probes,
+        sum(place <= start for place in breakpoints.places) - 1,
     )
     state = state_in(solution)(where) if solution else equations.typical_state
     k, b, c = equations.coefficients(where, state)
     c = c * _coupling(equations, where, state)
-    diffusion = equations.evaluator(equations.programs.diffusion)(DOUBLES, [where], state)
+    diffusion = equations.evaluator(equations.compiled.diffusion)(DOUBLES, [where], state)
     distances = np.append(near, length - near[::-1])
     for i, d in enumerate(diffusion):
         with DOUBLES.active():
@@ -86,7 +86,7 @@ def _coupling(equations: Equations, where: Coordinate, state: dict) -> Array:
     if equations.size == 1:
         return 1.0
     matrix = np.zeros((len(where.offsets), equations.size, equations.size))
-    strong = equations.programs.strong
+    strong = equations.compiled.strong
     for (i, j, order), value in equations.jacobian(strong, DOUBLES, where, state).items():
         if order == 0:
             matrix[:, i, j] = value

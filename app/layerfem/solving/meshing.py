@@ -11,19 +11,19 @@ import layergrid
 from layerfem import limits
 from layerfem.adaptivity.loop import adapt
 from layerfem.adaptivity.outcome import Goal, Outcome
-from layerfem.adaptivity.placement import coarse_grid
-from layerfem.adaptivity.start import state_in
-from layerfem.discretisation.basis import table
-from layerfem.discretisation.cells import Cells
-from layerfem.discretisation.field import Field
-from layerfem.discretisation.points import exact_point
+from layerfem.coefficients.equations import Equations, equations_of
 from layerfem.errors import InputError
-from layerfem.formula.arithmetic import DOUBLES, Array, arithmetic_for
-from layerfem.plane.memory import available_bytes
-from layerfem.problem.equations import Equations, equations_of
+from layerfem.expressions.arithmetic import DOUBLES, Array, arithmetic_for
+from layerfem.fem.basis import table
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.placement import coarse_grid
+from layerfem.fem.interval.start import state_in
+from layerfem.fem.tensor.memory import available_bytes
+from layerfem.mesh.points import exact_point
+from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.solving.layer_model import layers_of
-from layerfem.solving.settings import Settings
 from layergrid import Grid, GridError, Layer, MeshSpec, parse_spec
 
 DEFAULT_CELLS = 64
@@ -47,7 +47,7 @@ def create_grid(problem: Problem, mesh: Any, *, cells: int | None = None, degree
         InputError: If the mesh does not suit the problem or the number of cells.
     """
     equations = line_equations(problem)
-    settings = Settings(mesh=mesh, cells=cells, degree=degree)
+    settings = SolverOptions(mesh=mesh, cells=cells, degree=degree)
     settings.check(1)
     return grid_for(equations, settings, adaptive_solution(equations))
 
@@ -62,7 +62,7 @@ def line_equations(problem: Problem) -> Equations:
 @lru_cache(maxsize=4)
 def adaptive_solution(equations: Equations, earlier: Field | None = None) -> Outcome | None:
     """For a nonlinear problem: the solution that picks the branch and shows the layers."""
-    return None if equations.programs.linear else adapt(equations, Goal(1e-7), earlier)
+    return None if equations.compiled.linear else adapt(equations, Goal(1e-7), earlier)
 
 
 def spec_of(mesh: Any) -> MeshSpec | None:
@@ -75,12 +75,12 @@ def spec_of(mesh: Any) -> MeshSpec | None:
         raise InputError(str(error)) from None
 
 
-def degrees_of(settings: Settings) -> Array:
+def degrees_of(settings: SolverOptions) -> Array:
     """One degree, or one for each cell, as an array."""
     return np.asarray(1 if settings.degree is None else settings.degree)
 
 
-def grid_for(equations: Equations, settings: Settings, near: Outcome | None) -> Grid:
+def grid_for(equations: Equations, settings: SolverOptions, near: Outcome | None) -> Grid:
     """The grid of the settings, with every kink and jump of the data as a node and an anchor.
 
     Args:
@@ -112,7 +112,7 @@ def grid_for(equations: Equations, settings: Settings, near: Outcome | None) -> 
                 cells=None if cells is None else int(cells),
                 degree=degree,
                 layers=_layers(equations, near),
-                breakpoints=equations.pieces.places[1:-1],
+                breakpoints=equations.breakpoints.places[1:-1],
             )
     except GridError as error:
         equations.refuse(str(error))
@@ -165,7 +165,7 @@ def _layers(equations: Equations, near: Outcome | None) -> list[Layer]:
 
 
 def _check_data(equations: Equations, grid: Grid, solution: Field | None) -> None:
-    cells = Cells(grid, DOUBLES, equations.pieces)
+    cells = Cells(grid, DOUBLES, equations.breakpoints)
     for batch in cells.batches(16 * equations.size):
         where = cells.coordinate(table(1, ("gauss", 3)), batch)
         state = state_in(solution)(where) if solution else equations.typical_state
@@ -174,7 +174,7 @@ def _check_data(equations: Equations, grid: Grid, solution: Field | None) -> Non
 
 def given_grid(equations: Equations, mesh: Any, cells: Any = None) -> Grid:
     """A user's nodes. One that is a place of the data up to rounding stands for that place."""
-    places = equations.pieces.places
+    places = equations.breakpoints.places
     if not isinstance(mesh, Grid):
         nodes = np.asarray(mesh, dtype=object)
         if nodes.ndim != 1 or len(nodes) > limits.MAX_CELLS + 1:

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from layerfem.adaptivity.companion import compare
-from layerfem.discretisation.basis import table
-from layerfem.discretisation.field import Field
-from layerfem.formula.arithmetic import DOUBLES, Array, to_floats
-from layerfem.problem.equations import Equations, equations_of
+from layerfem.adaptivity.reference import compare
+from layerfem.coefficients.equations import Equations, equations_of
+from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
+from layerfem.fem.basis import table
+from layerfem.fem.interval.field import Field
+from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
+from layerfem.solution import Solution
 from layerfem.solving.discrete import Discrete, discretise
-from layerfem.solving.settings import Settings
-from layerfem.solving.solution import Solution
 
 _NO_THEOREM = "the printed estimator has a sign slip, so it is no theorem"
 
 
-def solve_on_mesh(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
+def solve_on_mesh(problem: Problem, settings: SolverOptions, start: Solution | None) -> Solution:
     """Solve once on the mesh of the settings. No tolerance applies."""
     equations = equations_of(problem)
     discrete = discretise(equations, settings, start._field if start else None)
@@ -36,12 +36,12 @@ def solve_on_mesh(problem: Problem, settings: Settings, start: Solution | None) 
 
 
 def _add_error(
-    solution: Solution, equations: Equations, discrete: Discrete, settings: Settings
+    solution: Solution, equations: Equations, discrete: Discrete, settings: SolverOptions
 ) -> list[str]:
     """Fill in the error, its guarantee and the indicators; return what qualifies them."""
     field, estimate = discrete.field, discrete.estimate
     if settings.certify:
-        from layerfem.proof.certify import certify_field  # A plain solve need not load it.
+        from layerfem.adaptivity.certify import certify_field  # A plain solve need not load it.
 
         certificate = certify_field(equations, field, discrete.near)
         errors, reference = certificate.errors, certificate.reference

@@ -4,18 +4,20 @@ import numpy as np
 
 from layerfem.adaptivity.loop import adapt
 from layerfem.adaptivity.outcome import Goal
-from layerfem.problem.equations import equations_of
+from layerfem.coefficients.equations import equations_of
+from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
-from layerfem.solving.settings import Settings
-from layerfem.solving.solution import Solution
+from layerfem.solution import Solution
 
 
-def solve_to_tolerance(problem: Problem, settings: Settings, start: Solution | None) -> Solution:
+def solve_to_tolerance(
+    problem: Problem, settings: SolverOptions, start: Solution | None
+) -> Solution:
     """Adapt until the error is within the tolerance, or say why it is not."""
     goal = Goal(float(settings.tol), float(settings.atol), settings.digits)
     equations, earlier = equations_of(problem), start._field if start else None
     if settings.certify:
-        from layerfem.proof.certify import certify_goal  # A plain solve need not load it.
+        from layerfem.adaptivity.certify import certify_goal  # A plain solve need not load it.
 
         outcome, certificate = certify_goal(equations, goal, earlier)
         guarantee, reason = certificate.guarantee, certificate.reason

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from layerfem.adaptivity.companion import compare
-from layerfem.bounds import linss
-from layerfem.discretisation.field import Field
-from layerfem.discretisation.lagrange import from_function
+from layerfem.adaptivity.reference import compare
+from layerfem.coefficients.equations import Equations
 from layerfem.errors import InputError
-from layerfem.problem.equations import Equations
+from layerfem.estimators import linss
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.lagrange import from_function
+from layerfem.options import LINSS_ESTIMATORS, check_choice
 from layerfem.problem.problem import Problem
 from layerfem.result import Result
+from layerfem.solution import Solution
 from layerfem.solving.discrete import distance_to
 from layerfem.solving.meshing import adaptive_solution, given_grid, line_equations
-from layerfem.solving.settings import LINSS_ESTIMATORS, check_choice
-from layerfem.solving.solution import Solution
 from layerfem.studies.norms import check_norms, measure
 from layerfem.studies.references import exact_of
 from layerfem.studies.results import NORMS
@@ -61,7 +61,7 @@ def linss_estimator(problem: Problem, uh: Any, estimator: str = "linss") -> lins
     check_choice("estimator", estimator, LINSS_ESTIMATORS)
     equations, field = _as_field(problem, uh)
     linss.check_hypotheses(equations)
-    if not set(equations.pieces.places) <= set(field.grid.anchors):
+    if not set(equations.breakpoints.places) <= set(field.grid.anchors):
         grid = given_grid(equations, field.grid)
         if grid.cells != field.grid.cells:
             raise InputError(

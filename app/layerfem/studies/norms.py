@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from layerfem.adaptivity.start import state_in
-from layerfem.discretisation.basis import interpolation_table, table
-from layerfem.discretisation.field import Field
+from layerfem.coefficients.equations import Equations
 from layerfem.errors import InputError
-from layerfem.formula.arithmetic import DOUBLES, Arithmetic, Array
-from layerfem.formula.evaluator import Coordinate
-from layerfem.problem.equations import Equations
-from layerfem.solving.settings import check_choice
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array
+from layerfem.expressions.evaluator import Coordinate
+from layerfem.fem.basis import interpolation_table, table
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.start import state_in
+from layerfem.options import check_choice
 from layerfem.studies.results import NORMS
 from layergrid import Grid
 
@@ -136,7 +136,7 @@ class _Sums:
     def __init__(self, equations: Equations, gap: Gap, solution: Field, *, slopes: bool) -> None:
         self.equations, self.gap, self.orders = equations, gap, int(slopes)
         self.solution = solution.converted(DOUBLES)
-        self.piece = equations.pieces.of_cells(gap.grid)
+        self.subinterval = equations.breakpoints.of_cells(gap.grid)
         self.largest, self.squares = 0.0, np.zeros(3)
 
     def add_plainly(self, points: int) -> None:
@@ -193,16 +193,16 @@ class _Sums:
     def _samples(self, index: Array, offsets: Array, cells: Array) -> Array:
         """v, and with slopes d^(1/2) v' and d^(1/4) v'."""
         gap, equations = self.gap, self.equations
-        frame = equations.pieces.probes, self.piece[cells, None]
+        frame = equations.breakpoints.probes, self.subinterval[cells, None]
         where = Coordinate(gap.grid.anchors, index, gap.arithmetic.array(offsets), *frame)
         samples = gap.sample(where, cells[:, None], self.orders)
         if not self.orders:
             return samples
         where = Coordinate(gap.grid.anchors, index, offsets, *frame)
         state = equations.typical_state
-        if not equations.programs.linear:
+        if not equations.compiled.linear:
             state = state_in(self.solution)(where)
-        diffusion = equations.evaluator(equations.programs.diffusion)(DOUBLES, [where], state)
+        diffusion = equations.evaluator(equations.compiled.diffusion)(DOUBLES, [where], state)
         d = np.abs([np.broadcast_to(each, offsets.shape) for each in diffusion])
         return np.array([samples[0], d**0.5 * samples[1], d**0.25 * samples[1]])
 

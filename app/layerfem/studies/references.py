@@ -8,18 +8,23 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from layerfem.adaptivity.loop import adapt
 from layerfem.adaptivity.outcome import Goal, Outcome
-from layerfem.discretisation.basis import table
-from layerfem.discretisation.cells import Cells
-from layerfem.discretisation.field import Field
-from layerfem.discretisation.linearisation import Linearisation
-from layerfem.discretisation.newton import solve_discrete
-from layerfem.discretisation.scheme import Discretisation
-from layerfem.formula.arithmetic import DOUBLES, Arithmetic, Array, to_floats
-from layerfem.formula.evaluator import Coordinate, Evaluator
-from layerfem.problem.equations import Equations
-from layerfem.problem.features import feature_places, resolve_features
-from layerfem.problem.layers import special_places
-from layerfem.problem.pieces import MAX_PIECES, Pieces, add_place, find_pieces
+from layerfem.coefficients.breakpoints import (
+    MAX_BREAKPOINTS,
+    Breakpoints,
+    add_place,
+    find_breakpoints,
+)
+from layerfem.coefficients.equations import Equations
+from layerfem.coefficients.features import feature_places, resolve_features
+from layerfem.coefficients.layers import special_places
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
+from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.fem.basis import table
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.galerkin import GalerkinSystem
+from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.solvers.newton import newton
 from layerfem.solving.discrete import Discrete
 from layerfem.solving.meshing import check_size
 from layerfem.studies.norms import Gap
@@ -37,18 +42,18 @@ class Exact:
     """
 
     def __init__(self, equations: Equations) -> None:
-        problem, program = equations.problem, equations.programs.exact
-        if program is None or problem.model.exact is None:
+        problem, tape = equations.problem, equations.compiled.exact
+        if tape is None or problem.model.exact is None:
             equations.refuse("there is no `exact` to measure against; add it to the problem")
-        self._size, self._evaluator = equations.size, equations.evaluator(program)
-        own = find_pieces(problem.model.exact, problem.parameters, equations.interval)
+        self._size, self._evaluator = equations.size, equations.evaluator(tape)
+        own = find_breakpoints(problem.model.exact, problem.parameters, equations.interval)
         places = list(special_places(equations))
         for place in [*own.places, *feature_places(self._evaluator, equations.interval)][
-            :MAX_PIECES
+            :MAX_BREAKPOINTS
         ]:
             add_place(places, place)
         anchors = tuple(sorted(places))
-        self._own = Pieces(anchors)
+        self._own = Breakpoints(anchors)
         self.guide = _guide(self._evaluator, self._own)
 
     def __call__(self, arithmetic: Arithmetic, where: Coordinate, orders: int = 0) -> Array:
@@ -61,15 +66,15 @@ class Exact:
         """U - field. With `plainly`, its grid is the field's own."""
         grid = field.grid if plainly else field.grid.union(self.guide)
         parents = field.grid.locate(grid.inside(np.arange(grid.cells), 0.5))[0]
-        piece = None if plainly else self._own.of_cells(grid)
+        subinterval = None if plainly else self._own.of_cells(grid)
         arithmetic = field.arithmetic
 
         def sample(where: Coordinate, cells: Array, orders: int) -> Array:
             ours = np.array([field.at(where, k, parents[cells]) for k in range(orders + 1)])
-            if piece is None:
+            if subinterval is None:
                 where = replace(where, probes=None)
             else:
-                where = replace(where, probes=self._own.probes, piece=piece[cells])
+                where = replace(where, probes=self._own.probes, subinterval=subinterval[cells])
             with arithmetic.active():
                 return to_floats(self(arithmetic, where, orders) - ours)
 
@@ -82,8 +87,10 @@ class Exact:
         return Field.interpolate(cells, degree, lambda x: self(arithmetic, x)[0], "lobatto")
 
 
-def _guide(evaluator: Evaluator, pieces: Pieces) -> Grid:
-    return resolve_features(evaluator, Grid.from_nodes(pieces.places, pieces.places), pieces, {})
+def _guide(evaluator: Evaluator, breakpoints: Breakpoints) -> Grid:
+    return resolve_features(
+        evaluator, Grid.from_nodes(breakpoints.places, breakpoints.places), breakpoints, {}
+    )
 
 
 exact_of = lru_cache(maxsize=4)(Exact)
@@ -132,9 +139,9 @@ def bisected_difference(equations: Equations, discrete: Discrete) -> Field:
     check_size(equations, field.grid.cells, field.degree, field.arithmetic.digits, PARTS)
     degrees = np.repeat(discrete.degrees, PARTS)
 
-    def system(arithmetic: Arithmetic) -> Discretisation:
-        cells = Cells(field.grid, arithmetic, equations.pieces, parts=PARTS)
-        return Discretisation(equations, cells, degrees, discrete.scheme)
+    def system(arithmetic: Arithmetic) -> GalerkinSystem:
+        cells = Cells(field.grid, arithmetic, equations.breakpoints, parts=PARTS)
+        return GalerkinSystem(equations, cells, degrees, discrete.scheme)
 
     if field.arithmetic is not DOUBLES:
         # In this order, the many-digit arrays are gone before the matrix takes its memory.
@@ -144,10 +151,10 @@ def bisected_difference(equations: Equations, discrete: Discrete) -> Field:
             residual = system(field.arithmetic).residual(field.split(PARTS))
         rounded = system(DOUBLES)
         step = Linearisation(rounded, field.converted(DOUBLES).split(PARTS)).solve(residual)
-        if equations.programs.linear or (np.abs(step).max(axis=(1, 2)) <= 1e-8 * field.sizes).all():
+        if equations.compiled.linear or (np.abs(step).max(axis=(1, 2)) <= 1e-8 * field.sizes).all():
             return Field(rounded.cells.grid, -step)
     precise, u = system(field.arithmetic), field.split(PARTS)
-    finer = solve_discrete(precise, u).u
+    finer = newton(precise, u).u
     return difference(*(Field(precise.cells.grid, each, field.arithmetic) for each in (finer, u)))
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 from layerfem.adaptivity.loop import adapt
 from layerfem.adaptivity.outcome import Goal, Outcome
-from layerfem.bounds.distance import distance
-from layerfem.discretisation.field import Field
+from layerfem.coefficients.equations import Equations, equations_of
 from layerfem.errors import SolverError
-from layerfem.formula.arithmetic import DOUBLES, arithmetic_for
-from layerfem.problem.equations import Equations, equations_of
+from layerfem.expressions.arithmetic import DOUBLES, arithmetic_for
+from layerfem.fem.interval.distance import distance
+from layerfem.fem.interval.field import Field
+from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
+from layerfem.solve import solve
 from layerfem.solving.discrete import Discrete, discretise
 from layerfem.solving.meshing import adaptive_solution, degrees_of, grid_for
-from layerfem.solving.settings import Settings
-from layerfem.solving.solve import solve
 from layerfem.studies.norms import gap_of, measure
 from layerfem.studies.references import (
     PARTS,
@@ -43,7 +43,7 @@ class Measuring:
     interpolant: bool = False
 
 
-def line_row(problem: Problem, settings: Settings, how: Measuring) -> tuple[Row, list[str]]:
+def line_row(problem: Problem, settings: SolverOptions, how: Measuring) -> tuple[Row, list[str]]:
     """A row for a problem on an interval, and warnings about it."""
     equations = equations_of(problem)
     discrete = None
@@ -137,9 +137,9 @@ def _line_errors(
     return errors, norms_of(whole)
 
 
-def plane_row(problem: Problem, settings: Settings, how: Measuring) -> tuple[Row, list[str]]:
+def plane_row(problem: Problem, settings: SolverOptions, how: Measuring) -> tuple[Row, list[str]]:
     """A row for a problem on a rectangle, and warnings about it."""
-    from layerfem.plane import norms
+    from layerfem.studies import plane_norms as norms
 
     names = "mesh", "cells", "degree", "method", "cell_type"
     solution = solve(problem, estimator="none", **{n: getattr(settings, n) for n in names})

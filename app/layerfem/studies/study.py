@@ -8,11 +8,11 @@ from typing import Any, Literal
 import numpy as np
 
 from layerfem import limits
+from layerfem.coefficients.equations import equations_of
 from layerfem.errors import InputError
-from layerfem.problem.equations import equations_of
+from layerfem.options import SolverOptions, check_choice
 from layerfem.problem.problem import Problem
 from layerfem.solving.meshing import check_size, spec_of
-from layerfem.solving.settings import Settings, check_choice
 from layerfem.studies.norms import check_norms
 from layerfem.studies.rates import add_rates, uniform_rows
 from layerfem.studies.references import PARTS
@@ -89,7 +89,7 @@ def study(
     interpolant = method == "interpolant" and problem.dimension == 1
     against = against or ("exact" if problem.model.exact or interpolant else "bisected")
     how = Measuring(check_norms(norms), against, relative, error_quadrature, interpolant)
-    common = Settings(
+    common = SolverOptions(
         mesh=mesh,
         method="galerkin" if interpolant else method,
         estimator=None if estimator == "none" else estimator,
@@ -153,7 +153,7 @@ def _several(name: str, given: Any) -> list[Any]:
     return [value.item() if isinstance(value, np.generic) else value for value in values]
 
 
-def _ascending(problem: Problem, common: Settings, name: str, given: Any) -> list[Any]:
+def _ascending(problem: Problem, common: SolverOptions, name: str, given: Any) -> list[Any]:
     values = _several(name, given)
     for value in values:
         if np.ndim(value) or (value is None and len(values) > 1):
@@ -162,7 +162,7 @@ def _ascending(problem: Problem, common: Settings, name: str, given: Any) -> lis
     return sorted(set(values))
 
 
-def _check_measuring(problem: Problem, common: Settings, how: Measuring) -> None:
+def _check_measuring(problem: Problem, common: SolverOptions, how: Measuring) -> None:
     check_choice("reference", how.against, _COMPARED_WITH)
     most = 4 * limits.MAX_DEGREE
     if how.points is not None and not (isinstance(how.points, int) and 1 <= how.points <= most):
@@ -183,7 +183,7 @@ def _check_measuring(problem: Problem, common: Settings, how: Measuring) -> None
         raise InputError("the interpolant is measured against `exact`, with no estimator")
 
 
-def _notes(common: Settings, how: Measuring, variable: str | None) -> list[str]:
+def _notes(common: SolverOptions, how: Measuring, variable: str | None) -> list[str]:
     spec = spec_of(common.mesh)
     notes = [_COMPARED_WITH[how.against]]
     if how.relative:

@@ -1,1 +1,0 @@
-"""Bounds and estimates of the error in the maximum norm."""

@@ -1,0 +1,1 @@
+"""What the data looks like: breakpoints, poles, narrow features and layer widths."""

@@ -1,0 +1,218 @@
+"""A problem in one dimension, with its parameters set and its data checked, ready to evaluate."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from functools import cached_property, lru_cache
+from typing import Any, NoReturn
+
+import numpy as np
+
+from layerfem.errors import InputError
+from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
+from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.parameters import PLACES, as_ball
+from layerfem.expressions.symbols import Symbol, unknown
+from layerfem.expressions.tape import Tape
+from layerfem.problem.compiled import Entry, Terms, compile_model
+from layerfem.problem.model import LineModel
+from layerfem.problem.problem import Problem
+
+TYPICAL_VALUE = 0.371
+"""Stands for an unknown where only the data's dependence on x is of interest."""
+
+_NEAR = Fraction(1, 10**180), Fraction(1, 10**240)
+_NOT_FINITE = (
+    "the equation for {name} is not finite near {place}; check for zero diffusion, a division by"
+    " zero, a root or logarithm of a negative number, or a value beyond 1e308"
+)
+_NOT_ELLIPTIC = (
+    "the diffusion coefficient of {name} vanishes or changes its sign near {place}; it must keep"
+    " one sign on the whole domain"
+)
+
+
+def state_of(derivatives: Iterable[Any]) -> dict[Symbol, Any]:
+    """Name `derivatives[order][i]` by the symbols of the unknowns; an order may be None."""
+    return {
+        unknown(i, order): value
+        for order, values in enumerate(derivatives)
+        if values is not None
+        for i, value in enumerate(values)
+    }
+
+
+class Equations:
+    """The evaluators of a problem's tapes, and the pieces of its data.
+
+    Attributes:
+        size: The number of unknowns.
+        interval: The domain.
+        breakpoints: Where the data is smooth.
+        axes: The (end, unknown) whose equation has a term like u'/x that is singular there.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        assert isinstance(problem.model, LineModel)
+        self.problem = problem
+        self.compiled = compile_model(problem.model)
+        self.size = self.compiled.size
+        left, right = (problem.parameters.exact(end) for end in problem.model.domain)
+        self.interval = left, right
+        self.length = float(right - left)
+        self.breakpoints = self.compiled.switches.breakpoints(problem.parameters, self.interval)
+        self._evaluators: dict[Tape, Evaluator] = {}
+        self.axes: set[tuple[int, int]] = set()
+        for subinterval, probe in enumerate(self.breakpoints.probes):
+            for place in self.breakpoints.places[subinterval : subinterval + 2]:
+                if place in self.breakpoints.singular:
+                    self._check_singular(place, subinterval, probe - place)
+
+    def evaluator(self, tape: Tape) -> Evaluator:
+        """One of the problem's tapes, with the parameters set."""
+        if tape not in self._evaluators:
+            self._evaluators[tape] = Evaluator(tape, self.problem.parameters)
+        return self._evaluators[tape]
+
+    def jacobian(
+        self,
+        terms: Terms,
+        arithmetic: Any,
+        where: Coordinate,
+        state: dict[Symbol, Any],
+        **options: bool,
+    ) -> dict[Entry, Any]:
+        """The partial derivatives of some terms that are not zero by structure."""
+        values = self.evaluator(terms.jacobian)(arithmetic, [where], state, **options)
+        return dict(zip(terms.derivatives, values, strict=True))
+
+    def coefficients(
+        self, where: Coordinate, state: dict[Symbol, Any]
+    ) -> tuple[Array, Array, Array]:
+        """k, b and c of -k u'' + b u' + c u, each equation linearised in its own unknown.
+
+        They are doubles, indexed by unknown and then like the points, with the sign that makes k
+        positive. Their scale is that of -F' + g/m, so only their ratios have a meaning.
+        """
+        return _normalised(self._diagonal(where, state))
+
+    def checked_coefficients(
+        self, where: Coordinate, state: dict[Symbol, Any]
+    ) -> tuple[Array, Array, Array]:
+        """`coefficients`, at points inside the pieces.
+
+        Raises:
+            InputError: If the equations are not finite there, or the diffusion is not of one sign.
+        """
+        table = self._diagonal(where, state)
+        total = np.abs(table).sum(axis=0)
+        for i, value in enumerate(
+            self.evaluator(self.compiled.strong.values)(DOUBLES, [where], state)
+        ):
+            total[i] += np.abs(value)
+        signs = np.sign(table[2]).reshape(self.size, -1)
+        for i, name in enumerate(self.problem.unknowns):
+            if not signs[i].any():
+                self.refuse(
+                    f"the equation for {name} has no diffusion; give {name}'' a nonzero factor"
+                )
+            for bad, message in (
+                (~np.isfinite(total[i].ravel()), _NOT_FINITE),
+                (signs[i] != signs[i, 0], _NOT_ELLIPTIC),
+            ):
+                if bad.any():
+                    x = (to_floats(where.anchors)[where.index] + where.offsets).flat[np.argmax(bad)]
+                    start = "" if self.compiled.linear else " at the starting guess (see `guess`)"
+                    self.refuse(message.format(name=name, place=f"x = {x:.6g}{start}"))
+        return _normalised(table)
+
+    def _diagonal(self, where: Coordinate, state: dict[Symbol, Any]) -> Array:
+        table = np.zeros((3, self.size, *np.shape(where.offsets)))
+        for (i, j, order), value in self.jacobian(
+            self.compiled.strong, DOUBLES, where, state
+        ).items():
+            if i == j:
+                table[order, i] = value
+        return table
+
+    @cached_property
+    def typical_state(self) -> dict[Symbol, Any]:
+        """Constant unknowns, for questions about the data alone."""
+        return state_of([[np.float64(value)] * self.size for value in (TYPICAL_VALUE, 0.0, 0.0)])
+
+    def at_end(self, end: int, zero: Any) -> Coordinate:
+        """The left (0) or right (1) end as a single point; `zero` sets the arithmetic."""
+        subinterval = len(self.breakpoints.probes) - 1 if end else 0
+        return Coordinate(self.interval, end, zero, self.breakpoints.probes, subinterval)
+
+    def refuse(self, message: str) -> NoReturn:
+        """Raise an InputError that names the problem."""
+        raise InputError(f"{self.problem.name}: {message}" if self.problem.name else message)
+
+    def _check_singular(self, place: Fraction, subinterval: int, inward: Fraction) -> None:
+        """Refuse a pole, unless it is the axis of a cylinder or a sphere, with its condition."""
+        strong = self.compiled.strong
+        with PLACES.active():
+            distance = np.array([as_ball(inward * near) for near in _NEAR], dtype=object)
+            where = Coordinate((place,), 0, distance, self.breakpoints.probes, subinterval)
+            state = {s: PLACES.array(np.full(2, v)) for s, v in self.typical_state.items()}
+            residuals = self.evaluator(strong.values)(PLACES, [where], state)
+            entries = self.jacobian(strong, PLACES, where, state)
+            for i, residual in enumerate(residuals):
+                k = -entries[Entry(i, i, 2)]
+                b, c = (entries.get(Entry(i, i, order), 0 * distance) / k for order in (1, 0))
+                if not (_grows(b) or _grows(residual / k)):
+                    continue
+                end = self.interval.index(place) if place in self.interval else None
+                on_slope = (
+                    end is not None and Entry(i, i, 1) in self.compiled.conditions[end].derivatives
+                )
+                regular = end is not None and not _grows(b * distance)
+                flat = end is not None and on_slope and self._asks_for_zero_slope(end, i)
+                if regular and flat and not _grows(residual / k) and (b * distance)[0] < 0:
+                    self.axes.add((self.interval.index(place), i))
+                    continue
+                rest = residual / k - c * TYPICAL_VALUE
+                azimuthal = _grows(c) and c[0] > 0 and not _grows(c * distance * distance)
+                if not (regular and not on_slope and azimuthal and not _grows(rest)):
+                    self._refuse_pole(place, i, axis=regular and not _grows(residual / k))
+
+    def _asks_for_zero_slope(self, end: int, i: int) -> bool:
+        """Whether a zero slope meets a condition, whatever the values."""
+        conditions = self.evaluator(self.compiled.conditions[end].values)
+        values = np.outer(np.arange(1, self.size + 1), [TYPICAL_VALUE, 1.0])
+        state = state_of([values, 0 * values])
+        return not np.any(conditions(DOUBLES, [self.at_end(end, DOUBLES.zero)], state)[i])
+
+    def _refuse_pole(self, place: Fraction, i: int, *, axis: bool) -> NoReturn:
+        name, at = self.problem.unknowns[i], f"{float(place):.12g}"
+        remedy = (
+            f"on the axis of a cylinder or a sphere, give the condition {name}'({at}) = 0"
+            if axis
+            else "remove the pole or choose a domain without it"
+        )
+        self.refuse(
+            f"the equation for {name} is singular at x = {at}: its data is not finite there, or"
+            f" its diffusion vanishes; {remedy}"
+        )
+
+
+def _normalised(table: Array) -> tuple[Array, Array, Array]:
+    with DOUBLES.active():
+        c, b, minus_k = table * -np.sign(table[2])
+    return -minus_k, b, c
+
+
+def _grows(values: Array) -> bool:
+    """Whether a quantity is unbounded, from its values very near and far nearer to a place."""
+    near, nearer = np.abs(np.broadcast_to(values, 2))
+    return bool(nearer > 1.1 * near and to_floats(nearer) > 1e-280)
+
+
+@lru_cache(maxsize=8)
+def equations_of(problem: Problem) -> Equations:
+    """The equations of a problem in one dimension.
+
+    Raises:
+        InputError: If the data has a pole.
+    """
+    return Equations(problem)

@@ -1,1 +1,0 @@
-"""Finite elements in one dimension: DOLFINx and PETSc in double, residuals in any precision."""

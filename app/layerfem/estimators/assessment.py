@@ -1,0 +1,182 @@
+"""The error of a well-resolved solution: a bound if a barrier exists, else an estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from layerfem.errors import SolverError
+from layerfem.estimators import barrier as barriers
+from layerfem.estimators.barrier import Barrier
+from layerfem.estimators.conditioning import hidden_growth
+from layerfem.estimators.hypotheses import structural_obstacle
+from layerfem.estimators.operator import NodalCorrections, Operator
+from layerfem.estimators.residual import sample_residual, unseen_cells
+from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.fem.factors import SingularError
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.result import Guarantee
+
+_ESTIMATE_ALLOWANCE = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorEstimate:
+    """What is known about |u - w|.
+
+    Attributes:
+        errors: For each unknown.
+        guarantee: What stands behind them.
+        reason: For an estimate, the hypothesis that failed.
+        indicators: By unknown and cell: the residual as a local error.
+        rounding: The part of the indicators that rounding alone explains.
+        barrier: The barrier behind a bound.
+        doubtful: The cells whose refinement may turn an estimate into a bound.
+    """
+
+    errors: Array
+    guarantee: Guarantee
+    reason: str
+    indicators: Array
+    rounding: Array
+    barrier: Barrier | None = None
+    doubtful: Array = None
+
+
+def assess(w: Field, jacobian: Linearisation, enough: Array) -> ErrorEstimate:
+    """Bound or estimate the error of w.
+
+    Args:
+        w: A Galerkin solution of degree 3 or more.
+        jacobian: The linearisation at w, or near it.
+        enough: For each unknown, an error that needs no improving on.
+
+    Raises:
+        SingularError: If the problem amplifies its data too much for any answer to be trusted.
+    """
+    system = jacobian.system
+    equations = system.equations
+    assert (w.grid.widths > 0).all(), "the mesh is folded"
+    with DOUBLES.active():
+        operator = Operator(sample_residual(equations, w, system.cells))
+        corrections = NodalCorrections(operator)
+        needed = barriers.demand(operator, corrections)
+        if not np.isfinite(needed + operator.scale).all():
+            cell = int(np.argmin(np.isfinite(needed + operator.scale).all(axis=0)))
+            raise SolverError(
+                f"the equation is not finite for the computed solution near x ="
+                f" {w.grid.nodes[cell]:.6g}; check for a root or logarithm of a quantity that"
+                " reaches zero there"
+            )
+        local = needed / operator.scale, _rounding(w, operator, corrections)
+        if (hidden := unseen_cells(equations, w)).any():
+            sizes = np.maximum(w.sizes, local[0].max(axis=1))
+            reason = "a nonlinear term has a pole or a peak that the solution crosses unresolved"
+            return ErrorEstimate(sizes, "estimate", reason, sizes[:, None] * hidden, local[1])
+        reason = structural_obstacle(equations)
+        if not reason and not barriers.is_elliptic(operator):
+            reason = "the diffusion coefficient is not positive everywhere"
+        doubtful = None
+        if not reason:
+            best, computed = _best_barrier(w, operator, corrections, needed, jacobian, enough)
+            if best is not None:
+                return ErrorEstimate(best.heights, "bound", "", *local, best)
+            reason, doubtful = _why_no_barrier(operator, computed)
+        return ErrorEstimate(
+            _estimate(w, operator, corrections, needed, jacobian),
+            "estimate",
+            reason,
+            *local,
+            None,
+            doubtful,
+        )
+
+
+def _best_barrier(
+    w: Field,
+    operator: Operator,
+    corrections: NodalCorrections,
+    needed: Array,
+    jacobian: Linearisation,
+    enough: Array,
+) -> tuple[Barrier | None, Barrier]:
+    """The lowest barrier that passes all checks, and the last one that was tried."""
+
+    def confirmed(barrier: Barrier) -> list[Barrier]:
+        if not np.isfinite(barrier.factor):
+            return []
+        linear = operator.residual.equations.compiled.linear
+        checked = barrier if linear else barriers.check_in_tube(barrier, operator)
+        return [] if checked is None else [checked]
+
+    found = confirmed(tried := barriers.constant_barrier(operator, corrections, needed))
+    if not (found and (found[0].heights <= enough).all()):
+        try:
+            if operator.couplings:
+                jacobian = Linearisation(jacobian.system, w.coefficients, comparison=True)
+            found += confirmed(
+                tried := barriers.computed_barrier(operator, corrections, needed, jacobian)
+            )
+        except SingularError:
+            pass
+    units = np.maximum(enough, 1e-300)
+    return min(found, key=lambda barrier: (barrier.heights / units).max(), default=None), tried
+
+
+def _why_no_barrier(operator: Operator, tried: Barrier) -> tuple[str, Array]:
+    if np.isfinite(tried.factor):
+        return (
+            "the nonlinear terms vary too much near the solution for lower and upper solutions",
+            None,
+        )
+    if barriers.changes_sign(tried) or tried.shape.shape[-1] == 2:
+        if operator.couplings:
+            return (
+                "the coupling matrix is not diagonally dominant, and no maximum principle holds",
+                None,
+            )
+        return (
+            "no maximum principle holds: the reaction dg/du, or a boundary term, is too negative",
+            None,
+        )
+    return "no barrier function was found on this mesh", ~(tried.margin > 0).all(axis=(0, 2))
+
+
+def _rounding(w: Field, operator: Operator, corrections: NodalCorrections) -> Array:
+    residual = operator.residual
+    evaluation = operator.largest(residual.inside.width + corrections.cost(residual.nodal.width))
+    diffusion, convection, _ = operator.parts
+    size = residual.local_sizes
+    storage = (
+        w.arithmetic.epsilon * size * (operator.scale + (diffusion + convection) * w.degree**2 / 8)
+    )
+    return (evaluation + storage) / operator.scale
+
+
+def _probes(operator: Operator, jacobian: Linearisation, loads: Array) -> Array:
+    """The largest response of each unknown to loads of this size, with several sign patterns."""
+    random = np.random.default_rng(0)
+    patterns = [np.ones((*loads.shape, 2)), *random.choice([-1.0, 1.0], (4, *loads.shape, 2))]
+    patterns[1][..., 1] = patterns[1][..., 0]
+    modes = operator.residual.points.derivatives[0]
+    responses = [
+        barriers.response(operator, jacobian, loads[..., None] * signs) for signs in patterns
+    ]
+    return np.max([np.abs(z @ modes).max(axis=(1, 2)) for z in responses], axis=0)
+
+
+def _estimate(
+    w: Field,
+    operator: Operator,
+    corrections: NodalCorrections,
+    needed: Array,
+    jacobian: Linearisation,
+) -> Array:
+    """The response of the discrete problem to loads as large as the residual."""
+    from_ends = barriers.response(
+        operator, jacobian, np.zeros((*needed.shape, 2)), corrections.dirichlet_defects * [1, -1]
+    )
+    errors = np.maximum(_probes(operator, jacobian, needed), (needed / operator.scale).max(axis=1))
+    errors += np.abs(from_ends).max(axis=(1, 2)) + corrections.dirichlet_defects.max(axis=1)
+    weights = operator.signs[:, None] * barriers.natural_load(operator)
+    return _ESTIMATE_ALLOWANCE * hidden_growth(w, jacobian, weights) * errors

@@ -1,0 +1,80 @@
+"""Telling a sensitive problem from a singular one, where no barrier vouches for its stability.
+
+A discrete problem is only as near to singular as its discretisation error and rounding allow, so a
+small residual and a moderate discrete response prove nothing. The response must also stay the same
+on a finer mesh.
+"""
+
+import numpy as np
+
+from layerfem.expressions.arithmetic import DOUBLES, Array, Balls
+from layerfem.fem.basis import table
+from layerfem.fem.factors import SingularError
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.galerkin import GalerkinSystem
+from layerfem.fem.interval.linearisation import Linearisation
+
+_HARMLESS = 1e3
+_NEAR_ROUNDING = 1e7
+_HOPELESS = 1e15
+_AGREEMENT = 1.2
+
+
+def hidden_growth(w: Field, jacobian: Linearisation, weights: Array) -> float:
+    """How much more the problem amplifies than its discretisation shows: a factor of at least 1.
+
+    Args:
+        w: The solution.
+        jacobian: The linearisation there.
+        weights: By unknown and cell, the size and sign of the operator.
+
+    Raises:
+        SingularError: If the amplification does not settle as the mesh is refined.
+    """
+    first, mode = _growth(jacobian, weights)
+    if first < _HARMLESS:
+        return 1.0
+    system, w, previous = jacobian.system, w.converted(DOUBLES), first
+    if first > _NEAR_ROUNDING and not _is_faithful(jacobian, w, mode):
+        raise SingularError
+    for parts in 2, 3:
+        if not previous < _HOPELESS:
+            break
+        cells = Cells(w.grid, DOUBLES, system.equations.breakpoints, parts)
+        finer = GalerkinSystem(system.equations, cells, w.degree, system.scheme)
+        growth, _ = _growth(Linearisation(finer, w.split(parts)), np.repeat(weights, parts, axis=1))
+        if 1 / _AGREEMENT < growth / previous < _AGREEMENT:
+            return max(1.0, growth / first)
+        previous = growth
+    raise SingularError
+
+
+def _growth(jacobian: Linearisation, weights: Array) -> tuple[float, Array]:
+    """One over the smallest eigenvalue relative to the weights, and its mode."""
+    system = jacobian.system
+    gauss = table(system.degree, ("gauss", system.degree + 4))
+    mass = gauss.derivatives[0] @ gauss.tests[0]
+    z = np.random.default_rng(0).uniform(-0.5, 1, (*weights.shape, system.degree + 1))
+    growths = []
+    for _ in range(6):
+        load = (weights * system.cells.grid.widths)[..., None] * (z @ mass)
+        for end in 0, 1:
+            load[:, -end, end] *= jacobian.shares[end]
+        z = jacobian.solve(load)
+        growths.append(np.abs(z @ gauss.derivatives[0]).max())
+        z /= growths[-1]
+    # Two steps, since eigenvalues of both signs may take turns.
+    return float(np.sqrt(growths[-1]) * np.sqrt(growths[-2])), z
+
+
+def _is_faithful(jacobian: Linearisation, w: Field, mode: Array) -> bool:
+    """Whether the factors undo the true operator on a mode, or its eigenvalue is their rounding."""
+    system, precise = jacobian.system, Balls(40)
+    cells = Cells(w.grid, precise, system.equations.breakpoints)
+    exact = GalerkinSystem(system.equations, cells, w.degree, system.scheme)
+    step = 1e-11 * (w.sizes.max() or 1.0)
+    with precise.active():
+        centre, change = precise.array(w.coefficients), precise.array(step * mode)
+        image = (exact.residual(centre + change) - exact.residual(centre - change)) / (2 * step)
+    return bool(np.abs(jacobian.solve(image) - mode).max() < 0.2 * np.abs(mode).max())

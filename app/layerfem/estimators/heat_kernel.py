@@ -1,0 +1,157 @@
+"""A bound on the error of a Q_k function from its strong residual, by the maximum principle."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from layerfem.estimators.kernel import Direction, Loads, response
+from layerfem.fem.tensor.axis import Samples, chebyshev
+from layerfem.fem.tensor.equation import Equation
+from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Order, Quadrilaterals
+from layergrid.grid import Floats
+
+REACH = 1e-3
+"""A nonlinear term is checked this far from the function, relative to the function's size."""
+
+_BETWEEN_SAMPLES = 2.0  # A polynomial of degree k exceeds 2k x 2k Chebyshev samples by no more.
+_ROUNDING = 4 * np.finfo(float).eps
+
+
+class Bound(NamedTuple):
+    """The bound, or infinity and the hypothesis that failed; and the misfit on Dirichlet sides."""
+
+    value: float
+    misfit: float
+    failure: str = ""
+
+
+class Residual:
+    """The residual of the sum of some fields on one mesh, on bands of its cells and mesh lines.
+
+    Nonlinear terms are checked within `reach` of the sum; by default, `REACH` times its size.
+    """
+
+    def __init__(self, equation: Equation, *fields: Quadrilaterals, reach: float = 0.0) -> None:
+        self._equation, self._fields, self._grids = equation, fields, fields[0].grids
+        count = 2 * max(12, fields[0].degree)
+        self._samples = [Samples.each(grid, chebyshev(count)) for grid in self._grids]
+        # The residual peaks at a cell's edges, so the bands are narrow there.
+        self._edges = np.array([0, 1, 2, 4, 7, count - 7, count - 4, count - 2, count - 1, count])
+        self._bands = np.diff(chebyshev(count)[self._edges])
+        reach = reach or REACH * fields[0].scale
+        self._shifts = [0.0] if equation.linear else [0.0, -reach, reach]
+
+    def bound(self) -> Bound:
+        """The largest that |u - w| can be."""
+        with np.errstate(all="ignore"):
+            areas, least, most = self._in_cells()
+            (x_lines, x_transfer), (y_lines, y_transfer) = self._on_lines(0), self._on_lines(1)
+            misfit = self.misfit()
+        terms = [self._equation.terms.lower, *(side.term for side in self._equation.sides)]
+        if not np.isfinite(areas.sum() + x_lines.sum() + y_lines.sum() + least.sum()):
+            return Bound(math.inf, misfit, "the residual is not finite everywhere")
+        if any(term.may_jump for term in terms):
+            return Bound(math.inf, misfit, "the problem may not be continuous in u")
+        if least.min() < 0:
+            return Bound(
+                math.inf, misfit, f"the reaction dg/du falls to {least.min():.3g}, below zero"
+            )
+        if not min(x_transfer, y_transfer) >= 0:
+            return Bound(math.inf, misfit, "a flux condition lets more flow in as u rises")
+        x, y = (
+            Direction(d, np.outer(grid.widths, self._bands), self._closed(axis))
+            for axis, (d, grid) in enumerate(
+                zip(self._equation.diffusion, self._grids, strict=True)
+            )
+        )
+        reaction = np.maximum(least - (most - least) / 4, 0)  # It may dip between the samples.
+        if reaction.min() + x.decay + y.decay == 0:
+            return Bound(math.inf, misfit, "the reaction vanishes and no side has u given")
+
+        def with_constant(constant: float) -> float:
+            rest = np.maximum(areas - constant * reaction, 0)
+            return constant + response(x, y, float(reaction.min()), Loads(rest, (x_lines, y_lines)))
+
+        # Where the reaction is well above its least value, a constant is the cheaper barrier.
+        best = with_constant(0.0)
+        while (
+            reaction.max() > 4 * reaction.min() and (better := with_constant(best / 8)) < best / 2
+        ):
+            best = better
+        value = _BETWEEN_SAMPLES * (best + misfit) + _ROUNDING * self._fields[0].scale
+        if not self._equation.linear and value > max(self._shifts):
+            return Bound(math.inf, misfit, "the residual is too large to bound a nonlinear error")
+        return Bound(float(value), misfit)
+
+    def _closed(self, axis: int) -> tuple[bool, bool]:
+        first, last = (side.fixed for side in self._equation.sides if side.axis == axis)
+        return first, last
+
+    def _sum(self, x: Samples, y: Samples, order: Order = VALUE) -> Floats:
+        return np.sum([field.on_tensor(x, y, order) for field in self._fields], axis=0)
+
+    def _banded(self, values: Floats, axis: int, pick: np.ufunc = np.maximum) -> Floats:
+        """The extreme value on each band along one axis; a band has both of its ends."""
+        cells = np.moveaxis(values, axis, -1).reshape(
+            values.shape[1 - axis], -1, self._edges[-1] + 1
+        )
+        extreme = pick(pick.reduceat(cells, self._edges[:-1], axis=-1), cells[..., self._edges[1:]])
+        return np.moveaxis(extreme.reshape(len(cells), -1), -1, axis)
+
+    def _in_cells(self) -> tuple[Floats, Floats, Floats]:
+        """On each product of bands: the largest residual, and the least and greatest dg/du."""
+        equation, (xs, y) = self._equation, self._samples
+        (d_1, d_2), lower = equation.diffusion, equation.terms.lower
+        rows = []
+        for _, x in xs.parts(int(self._edges[-1]) + 1):
+            w = self._sum(x, y)
+            across, along = d_1 * self._sum(x, y, (2, 0)), d_2 * self._sum(x, y, (0, 2))
+            g = equation.evaluate(lower.value, x, y, w)
+            slopes = [equation.evaluate(lower.slope, x, y, w + shift) for shift in self._shifts]
+            noise = _ROUNDING * (np.abs(across) + np.abs(along) + np.abs(slopes[0] * w))
+            tables = [
+                (np.abs(g - across - along) + noise, np.maximum),
+                (np.broadcast_to(np.min(slopes, axis=0), w.shape), np.minimum),
+                (np.broadcast_to(np.max(slopes, axis=0), w.shape), np.maximum),
+            ]
+            rows.append([self._banded(self._banded(t, 1, pick), 0, pick) for t, pick in tables])
+        areas, least, most = np.concatenate(rows, axis=1)
+        return areas, least, most
+
+    def _on_lines(self, axis: int) -> tuple[Floats, float]:
+        """The jump of the flux on each line across an axis, and the least transfer on its sides."""
+        equation, along = self._equation, self._samples[1 - axis]
+        ends = Samples.each(self._grids[axis], [0, 1])
+        slopes = self._sum(along, ends, D_Y).T if axis else self._sum(ends, along, D_X)
+        flux = np.pad(equation.diffusion[axis] * slopes, [(1, 1), (0, 0)])
+        jumps, transfer = flux[::2] - flux[1::2], 0.0
+        for side in equation.sides:
+            if side.axis == axis and side.fixed:
+                jumps[-side.end] = 0
+            elif side.axis == axis:
+                w = self._trace(axis, side.end)
+                jumps[-side.end] += equation.on_side(side.term.value, side, along, w)
+                least = [
+                    equation.on_side(side.term.slope, side, along, w + s).min()
+                    for s in self._shifts
+                ]
+                transfer = float(np.min([transfer, *least]))
+        noise = _ROUNDING * (np.abs(flux[::2]) + np.abs(flux[1::2]))
+        return self._banded(np.abs(jumps) + noise, 1), transfer
+
+    def _trace(self, axis: int, end: int) -> Floats:
+        across, along = Samples.end(self._grids[axis], end), self._samples[1 - axis]
+        return self._sum(along, across)[:, 0] if axis else self._sum(across, along)[0]
+
+    def misfit(self) -> float:
+        """The largest sampled distance from the Dirichlet data."""
+        misfits = [
+            np.abs(
+                self._trace(s.axis, s.end)
+                - self._equation.given_values(s, self._samples[1 - s.axis])
+            ).max()
+            for s in self._equation.sides
+            if s.fixed
+        ]
+        return float(max(misfits, default=0))

@@ -1,0 +1,187 @@
+"""How far a piecewise polynomial is from solving the problem, sampled with its rounding."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from layerfem.coefficients.breakpoints import at_places
+from layerfem.coefficients.equations import Equations, state_of
+from layerfem.coefficients.features import hidden_between_samples
+from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
+from layerfem.expressions.evaluator import Coordinate, rounding_of
+from layerfem.expressions.intervals import INTERVALS, Interval
+from layerfem.expressions.symbols import unknown
+from layerfem.expressions.tape import Tape
+from layerfem.fem.basis import Table, increments, table
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.field import Field
+
+ENDS = [0, -1]
+
+
+def sampling_table(degree: int, arithmetic: Any = DOUBLES) -> Table:
+    """Chebyshev points, on which a polynomial of that degree reaches 70% of its maximum."""
+    return table(degree, ("chebyshev", 2 * degree + 9), arithmetic)
+
+
+def sample_with_rounding(
+    cells: Cells, coefficients: Array, points: Table
+) -> list[tuple[Array, Array]]:
+    """Values, slopes and second derivatives in doubles, each with a radius for its rounding."""
+    samples, own = [], coefficients
+    for order, modes in enumerate(points.derivatives):
+        samples.append((own @ modes, 4 * DOUBLES.epsilon * np.abs(own) @ np.abs(modes)))
+        own = (own if order else increments(own)) * cells.inverse_widths
+    return samples
+
+
+def state_for(tape: Tape, enclosures: list[Interval], pick: Any = ...) -> dict[Any, Interval]:
+    """The state that a tape reads, picked from enclosures by order and unknown."""
+    wanted = {tape.steps[slot].detail for slot in tape.inputs}
+    return {
+        unknown(i, order): Interval(low[i][pick], high[i][pick])
+        for order, (low, high) in enumerate(enclosures)
+        for i in range(len(low))
+        if unknown(i, order) in wanted
+    }
+
+
+def stacked(values: list[Interval], shape: tuple[int, ...]) -> Interval:
+    """One interval array, indexed by output first."""
+    low, high = np.empty((2, len(values), *shape))
+    for row, value in enumerate(values):
+        low[row], high[row] = value
+    return Interval(low, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """The residual of a function w, at `sampling_table`'s points.
+
+    Attributes:
+        equations: The problem.
+        cells: The mesh, in doubles.
+        points: The table of the points.
+        where: The points, as intervals.
+        enclosures: w, w' and w'' there, by unknown, cell and point.
+        inside: Encloses -F' + G there.
+        nodal: By unknown and node: encloses the jump of the flux, or at an end the condition.
+    """
+
+    equations: Equations
+    cells: Cells
+    points: Table
+    where: Coordinate
+    enclosures: list[Interval]
+    inside: Interval
+    nodal: Interval
+
+    @cached_property
+    def local_sizes(self) -> Array:
+        """By unknown and cell: the largest |w|."""
+        return self.enclosures[0].magnitude.max(axis=-1)
+
+    @cached_property
+    def on_singular_place(self) -> Array:
+        """By cell and point: where the equation need not make sense, such as on an axis."""
+        chosen = np.zeros((self.cells.count, self.points.rule[1]), dtype=bool)
+        if singular := self.equations.breakpoints.singular:
+            nodes = at_places(self.cells.grid, singular)
+            chosen[:, 0], chosen[:, -1] = nodes[:-1], nodes[1:]
+        return chosen
+
+
+def ends_of(where: Coordinate, pick: Any = (slice(None), ENDS)) -> Coordinate:
+    """Both ends of each cell, or another choice, from points that include them."""
+    offsets = where.offsets
+    offsets = (
+        Interval(*(o[pick] for o in offsets)) if isinstance(offsets, Interval) else offsets[pick]
+    )
+    subinterval = np.broadcast_to(where.subinterval, where.index.shape)[pick]
+    return replace(where, index=where.index[pick], offsets=offsets, subinterval=subinterval)
+
+
+def sample_residual(equations: Equations, w: Field, cells: Cells) -> Residual:
+    """The residual of a field on its cells, in the field's own precision."""
+    doubles = cells if w.arithmetic is DOUBLES else cells.doubles
+    points = sampling_table(w.degree)
+    where = doubles.coordinate(points)
+    where = replace(where, offsets=rounding_of(where.offsets))
+    with DOUBLES.active(), w.arithmetic.active():
+        if w.arithmetic is DOUBLES:
+            enclosures = [
+                Interval.around(*s) for s in sample_with_rounding(cells, w.coefficients, points)
+            ]
+            inside, nodal = _in_intervals(equations, where, enclosures)
+        else:
+            enclosures, inside, nodal = _in_balls(equations, w, cells)
+    return Residual(equations, doubles, points, where, enclosures, inside, nodal)
+
+
+def unseen_cells(equations: Equations, w: Field) -> Array:
+    """The cells in which samples may miss what a nonlinear term does with w."""
+    if equations.compiled.linear:
+        return np.zeros(w.grid.cells, dtype=bool)
+    cells, points = Cells(w.grid, DOUBLES, equations.breakpoints), sampling_table(w.degree)
+    samples = [cells.sample(to_floats(w.coefficients), points, order) for order in (0, 1)]
+    evaluator = equations.evaluator(equations.compiled.weak.values)
+    gaps = cells.widths[:, None] * np.diff(points.points, append=1.0)
+    return hidden_between_samples(evaluator, cells.coordinate(points), gaps, samples)
+
+
+def _in_intervals(
+    equations: Equations, where: Coordinate, enclosures: list[Interval]
+) -> tuple[Interval, Interval]:
+    compiled, shape = equations.compiled, where.index.shape
+
+    def evaluate(tape: Any, at: Coordinate, pick: Any) -> Interval:
+        outputs = equations.evaluator(tape)(INTERVALS, [at], state_for(tape, enclosures, pick))
+        return stacked(outputs, np.shape(at.index))
+
+    ends = slice(None), ENDS
+    if compiled.plain_flux:
+        flux = Interval(*(end[..., ENDS] for end in enclosures[1]))
+    else:
+        flux = evaluate(compiled.fluxes.values, ends_of(where), ends)
+    low, high = np.empty((2, equations.size, shape[0] + 1))
+    low[:, 1:-1] = flux.low[:, :-1, 1] - flux.high[:, 1:, 0]
+    high[:, 1:-1] = flux.high[:, :-1, 1] - flux.low[:, 1:, 0]
+    for end in 0, 1:
+        at = equations.at_end(end, Interval(np.float64(0), np.float64(0)))
+        low[:, -end], high[:, -end] = evaluate(compiled.conditions[end].values, at, (-end, -end))
+    return evaluate(compiled.strong.values, where, ...), Interval(low, high)
+
+
+def _in_balls(
+    equations: Equations, w: Field, cells: Cells
+) -> tuple[list[Interval], Interval, Interval]:
+    compiled, arithmetic = equations.compiled, w.arithmetic
+    points = sampling_table(w.degree, arithmetic)
+    shape = equations.size, cells.count, points.rule[1]
+    middles, (low, high) = np.empty((3, *shape)), np.empty((2, *shape))
+    flux = np.empty((*shape[:2], 2), dtype=object)
+    at_ends = np.empty((3, *flux.shape), dtype=object)
+    for batch in cells.batches(points.rule[1]):
+        where = cells.coordinate(points, batch)
+        samples = np.array([cells.sample(w.coefficients, points, k, batch) for k in range(3)])
+        middles[:, :, batch], at_ends[:, :, batch] = samples, samples[..., ENDS]
+        inside = equations.evaluator(compiled.strong.values)(arithmetic, [where], state_of(samples))
+        state = state_of(samples[..., ENDS])
+        fluxes = equations.evaluator(compiled.fluxes.values)(arithmetic, [ends_of(where)], state)
+        for i in range(equations.size):
+            low[i, batch], high[i, batch] = INTERVALS.enclose(inside[i])
+            flux[i, batch] = fluxes[i]
+    nodal = np.empty((equations.size, cells.count + 1), dtype=object)
+    nodal[:, 1:-1] = flux[:, :-1, 1] - flux[:, 1:, 0]
+    for end in 0, 1:
+        at, state = (
+            equations.at_end(end, arithmetic.zero),
+            state_of(at_ends[:, :, -end, end]),
+        )
+        nodal[:, -end] = equations.evaluator(compiled.conditions[end].values)(
+            arithmetic, [at], state
+        )
+    enclosures = [Interval.around(m, DOUBLES.epsilon * np.abs(to_floats(m))) for m in middles]
+    return enclosures, Interval(low, high), INTERVALS.enclose(nodal)

@@ -1,0 +1,1 @@
+"""Text to UFL, derivatives, and UFL to numbers."""

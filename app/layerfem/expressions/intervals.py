@@ -1,0 +1,202 @@
+"""Interval arithmetic on arrays of doubles: quick enclosures of data, and of rounding.
+
+Sums and products are rounded outward. NumPy's elementary functions are trusted to four units in the
+last place, so these enclosures serve bounds, and certificates use Arb instead. A nan at either end
+means that nothing is known.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import arb
+
+from layerfem.expressions.arithmetic import Array, Doubles, to_floats
+
+UNDERFLOW = 1e-307
+"""Below this, doubles lose digits."""
+
+_EPSILON = 2.0**-52
+
+
+class Interval(NamedTuple):
+    """Lower and upper ends. For a condition: where it surely holds, and where it may hold."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, middle: Array, radius: Array) -> "Interval":
+        """The numbers within `radius` of `middle`."""
+        return cls(middle - radius, middle + radius)
+
+    @property
+    def magnitude(self) -> Array:
+        """The largest absolute value."""
+        return np.maximum(-self.low, self.high)
+
+    @property
+    def mignitude(self) -> Array:
+        """The smallest absolute value."""
+        return np.maximum(np.maximum(self.low, -self.high), 0.0)
+
+    @property
+    def width(self) -> Array:
+        """The distance between the ends."""
+        return self.high - self.low
+
+    @property
+    def middle(self) -> Array:
+        """The midpoint."""
+        return 0.5 * (self.low + self.high)
+
+
+def _outward(low: Array, high: Array, ulps: float = 1.0) -> Interval:
+    """Widen by a relative amount, which keeps zero and infinity as they are."""
+    step = ulps * _EPSILON
+    return Interval(low * (1 - np.copysign(step, low)), high * (1 + np.copysign(step, high)))
+
+
+def _past_underflow(a: Interval) -> Interval:
+    """The enclosure of a positive function, which a huge factor may later bring back in range."""
+    return Interval(a.low * (a.low > UNDERFLOW), np.maximum(a.high, UNDERFLOW))
+
+
+def _rising(function: Callable[[Array], Array]) -> Any:
+    return staticmethod(lambda a: _outward(function(a.low), function(a.high), 4))
+
+
+def _nonnegative_part(a: Interval) -> Interval:
+    return Interval(np.where(a.high >= 0, np.maximum(a.low, 0.0), np.nan), a.high)
+
+
+def _wave(function: Callable[[Array], Array], crest: float, a: Interval) -> Interval:
+    """The range of a sine wave that has its maxima at `crest` + 2 k pi."""
+    ends = function(a.low), function(a.high)
+    low, high = _outward(np.minimum(*ends), np.maximum(*ends), 4)
+    first, last = (a.low - crest) / (2 * np.pi), (a.high - crest) / (2 * np.pi)
+    return Interval(
+        np.where(np.ceil(first - 0.5) <= last - 0.5, -1.0, low),
+        np.where(np.ceil(first) <= last, 1.0, high),
+    )
+
+
+class Intervals:
+    """The operations of a `Tape` on `Interval`s."""
+
+    digits = None
+    bits = 53
+
+    atan, sinh = _rising(np.arctan), _rising(np.sinh)
+    tanh, erf = _rising(np.tanh), _rising(Doubles.erf)
+
+    def active(self) -> AbstractContextManager[Any]:
+        """The context in which intervals must be combined."""
+        return np.errstate(all="ignore")
+
+    def number(self, ball: arb) -> Interval:
+        """An interval that holds the ball."""
+        middle = np.float64(float(ball))
+        if ball.is_exact() and ball == float(middle):
+            return Interval(middle, middle)
+        return _outward(*Interval.around(middle, float(ball.rad()) + UNDERFLOW))
+
+    def enclose(self, values: Array) -> Interval:
+        """Intervals that hold an array of balls."""
+        return _outward(*Interval.around(to_floats(values), to_floats(_radius(values))))
+
+    def add(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        return _outward(a.low + b.low, a.high + b.high)
+
+    def sub(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        return _outward(a.low - b.high, a.high - b.low)
+
+    def neg(self, a: Interval) -> Interval:  # noqa: D102
+        return Interval(-a.high, -a.low)
+
+    def mul(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        if np.ndim(b.low) == 0:
+            a, b = b, a
+        if np.ndim(a.low) == 0 and a.high - a.low <= 8 * _EPSILON * abs(a.low):
+            # The common case of a rounded constant: one product for each end.
+            ends = a.low * b.low, a.low * b.high
+            low, high = ends if a.low >= 0 else ends[::-1]
+            return _outward(low, high, 1 if a.low == a.high else 10)
+        p, q, r, s = a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high
+        return _outward(
+            np.minimum(np.minimum(p, q), np.minimum(r, s)),
+            np.maximum(np.maximum(p, q), np.maximum(r, s)),
+        )
+
+    def div(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        low, high = _outward(1 / b.high, 1 / b.low)
+        through_zero = (b.low <= 0) & (b.high >= 0)
+        if through_zero.any():
+            low, high = np.where(through_zero, -np.inf, low), np.where(through_zero, np.inf, high)
+        return self.mul(a, Interval(low, high))
+
+    def exp(self, a: Interval) -> Interval:  # noqa: D102
+        return _past_underflow(_outward(np.exp(a.low), np.exp(a.high), 4))
+
+    def abs(self, a: Interval) -> Interval:  # noqa: D102
+        return Interval(a.mignitude, a.magnitude)
+
+    def powi(self, a: Interval, exponent: int) -> Interval:  # noqa: D102
+        low, high = a if exponent % 2 else self.abs(a)
+        return _outward(low**exponent, high**exponent, 1 if exponent == 2 else 4)
+
+    def pow(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        if np.ndim(b.low) == 0 and b.low == b.high and float(b.low).is_integer():
+            power = self.powi(a, abs(int(b.low))) if b.low else self.number(arb(1))
+            return power if b.low >= 0 else self.div(self.number(arb(1)), power)
+        corners = np.broadcast_arrays(*(np.power(x, y) for x in _nonnegative_part(a) for y in b))
+        return _past_underflow(_outward(np.min(corners, axis=0), np.max(corners, axis=0), 4))
+
+    def sqrt(self, a: Interval) -> Interval:  # noqa: D102
+        return _outward(*map(np.sqrt, _nonnegative_part(a)))
+
+    def log(self, a: Interval) -> Interval:  # noqa: D102
+        low, high = _nonnegative_part(a)
+        return _outward(np.log(low), np.log(high), 4)
+
+    def cosh(self, a: Interval) -> Interval:  # noqa: D102
+        return _outward(np.cosh(a.mignitude), np.cosh(a.magnitude), 4)
+
+    def sin(self, a: Interval) -> Interval:  # noqa: D102
+        return _wave(np.sin, np.pi / 2, a)
+
+    def cos(self, a: Interval) -> Interval:  # noqa: D102
+        return _wave(np.cos, 0.0, a)
+
+    def tan(self, a: Interval) -> Interval:  # noqa: D102
+        return self.div(self.sin(a), self.cos(a))
+
+    def min(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        return Interval(np.minimum(a.low, b.low), np.minimum(a.high, b.high))
+
+    def max(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        return Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high))
+
+    def negative(self, a: Interval) -> Interval:  # noqa: D102
+        return Interval(np.less(a.high, 0), ~np.greater_equal(a.low, 0))
+
+    def both(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        return Interval(a.low & b.low, a.high & b.high)
+
+    def either(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        return Interval(a.low | b.low, a.high | b.high)
+
+    def opposite(self, a: Interval) -> Interval:  # noqa: D102
+        return Interval(~a.high, ~a.low)
+
+    def select(self, condition: Interval, a: Interval, b: Interval) -> Interval:  # noqa: D102
+        surely, maybe = condition
+        return Interval(
+            np.where(surely, a.low, np.where(maybe, np.minimum(a.low, b.low), b.low)),
+            np.where(surely, a.high, np.where(maybe, np.maximum(a.high, b.high), b.high)),
+        )
+
+
+_radius = np.frompyfunc(arb.rad, 1, 1)
+INTERVALS = Intervals()

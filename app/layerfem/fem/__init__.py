@@ -1,0 +1,1 @@
+"""Bases, finite element functions, and the discretisations behind one protocol."""

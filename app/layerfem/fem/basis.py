@@ -1,0 +1,171 @@
+"""The modal form of a cell's polynomial, and its tables at any precision.
+
+On 0 <= t <= 1 the modes are 1 - t, t, and the integrals of the Legendre polynomials P_1, P_2, ...
+in 2t - 1. They span the same space as the Lagrange element that DOLFINx assembles with. Solutions
+are kept in this form because it is exact at any precision, because small high modes stay free of
+the rounding of large values, and because a lower degree is a truncation.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from flint import arb, arb_mat, ctx
+
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_ball, to_floats
+
+type Rule = tuple[str, int]
+"""A kind of points in the cell ("gauss", "equispaced", "lobatto", "chebyshev") and their number."""
+
+
+def modes(degree: int, t: Array, order: int = 0) -> Iterator[Array]:
+    """The derivative of that order (up to 2) of each mode in turn, at the points `t`."""
+    s, zero = 2 * t - 1, 0 * t
+    one = zero + 1
+    yield from ((one - t, t), (-one, one), (zero, zero))[order]
+    before, current, slope = one, s, one
+    for k in range(2, degree + 1):
+        after = ((2 * k - 1) * s * current - (k - 1) * before) / k
+        if order == 2:
+            yield 2 * slope
+            slope = k * current + s * slope
+        else:
+            yield current if order else (after - before) / (4 * k - 2)
+        before, current = current, after
+
+
+def increments(coefficients: Array) -> Array:
+    """Coefficients with the left value taken off, so that derivatives do not carry its rounding."""
+    result = coefficients.copy()
+    result[..., 1] = coefficients[..., 1] - coefficients[..., 0]
+    result[..., 0] = 0
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The modes up to a degree at the points of a rule, rounded to one arithmetic."""
+
+    degree: int
+    rule: Rule
+    arithmetic: Arithmetic
+
+    @cached_property
+    def points(self) -> Array:
+        """The points in [0, 1], ascending."""
+        return self._rounded(self._points)
+
+    @cached_property
+    def from_right(self) -> Array:
+        """Which points are nearer to the right end."""
+        return to_floats(self._points) > 0.5
+
+    @cached_property
+    def displacements(self) -> Array:
+        """The signed distance of each point from the nearer end."""
+        with self._precisely():
+            return self._rounded(self._points - self.from_right.astype(int))
+
+    @cached_property
+    def derivatives(self) -> list[Array]:
+        """Values, slopes and second derivatives in t, each indexed by mode and point."""
+        return [self._rounded(self._modes(order)) for order in range(3)]
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weights of a Gauss rule."""
+        return self._rounded(self._weights)
+
+    @cached_property
+    def tests(self) -> list[Array]:
+        """By point and mode: what takes values to integrals against the modes, and their slopes.
+
+        For a rule other than Gauss's, it is the interpolant of the values that is integrated.
+        """
+        with self._precisely():
+            if self.rule[0] == "gauss":
+                return [self._rounded((self._modes(o) * self._weights).T) for o in (0, 1)]
+            gauss = table(self.degree, ("gauss", self.degree + 1), self.arithmetic)
+            interpolant = self._inverse @ gauss._modes(0) * gauss._weights
+            return [self._rounded(interpolant @ gauss._modes(order).T) for order in (0, 1)]
+
+    @cached_property
+    def interpolation(self) -> Array:
+        """By point and mode: what takes values at degree + 1 points to coefficients."""
+        return self._rounded(self._inverse)
+
+    def restriction(self, part: int, parts: int) -> Array:
+        """What takes a cell's coefficients to those on one of its equal parts."""
+        with self._precisely():
+            values = np.array(list(modes(self.degree, (self._points + part) / parts)))
+            return self._rounded(values @ self._inverse)
+
+    def _precisely(self) -> Any:
+        # Balls widen by more than a bit with each step of the recurrence.
+        return ctx.workprec(self.arithmetic.bits + 4 * self.degree + 64)
+
+    @cached_property
+    def _gauss(self) -> list[tuple[arb, arb]]:
+        count = self.rule[1]
+        with self._precisely():
+            return [arb.legendre_p_root(count, k, weight=True) for k in range(count)]
+
+    @cached_property
+    def _points(self) -> Array:
+        kind, count = self.rule
+        with self._precisely():
+            points: Sequence[arb]
+            if kind == "gauss":
+                points = [(1 - root) / 2 for root, _ in self._gauss]
+            elif kind == "equispaced":
+                points = [to_ball(Fraction(k, count - 1)) for k in range(count)]
+            elif kind == "lobatto":
+                inner = np.polynomial.Legendre.basis(count - 1).deriv().roots().real
+                points = [arb(t) for t in (0, *(1 + to_floats(inner)) / 2, 1)]
+            else:
+                points = [arb(t) for t in chebyshev_points(count)]
+            return np.array(points, dtype=object)
+
+    @cached_property
+    def _weights(self) -> Array:
+        with self._precisely():
+            return np.array([weight / 2 for _, weight in self._gauss], dtype=object)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        with self._precisely():
+            return np.array(arb_mat(self._modes(0).tolist()).inv().tolist(), dtype=object)
+
+    def _modes(self, order: int) -> Array:
+        with self._precisely():
+            return np.array(list(modes(self.degree, self._points, order)), dtype=object)
+
+    def _rounded(self, balls: Array) -> Array:
+        if self.arithmetic is DOUBLES:
+            return np.ascontiguousarray(
+                np.where(_holds_zero(balls).astype(bool), 0.0, to_floats(balls))
+            )
+        with self.arithmetic.active():
+            return +balls
+
+
+_holds_zero = np.frompyfunc(lambda ball: ball.contains(0), 1, 1)
+
+
+def chebyshev_points(count: int) -> Array:
+    """Chebyshev's extreme points in [0, 1], as doubles."""
+    return np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+
+
+@lru_cache(maxsize=256)
+def table(degree: int, rule: Rule, arithmetic: Arithmetic = DOUBLES) -> Table:
+    """The table of a degree and a rule."""
+    return Table(degree, rule, arithmetic)
+
+
+def interpolation_table(degree: int, arithmetic: Arithmetic = DOUBLES) -> Table:
+    """The table at degree + 1 points, both ends among them, at which interpolation is stable."""
+    return table(degree, ("chebyshev", degree + 1), arithmetic)

@@ -1,0 +1,117 @@
+"""Sparse LU factors from PETSc, checked before they are trusted."""
+
+from collections.abc import Mapping
+
+from mpi4py import MPI  # noqa: F401  (must come before PETSc)
+
+# isort: split
+import numpy as np
+from petsc4py import PETSc
+
+from layerfem.errors import SolverError
+from layerfem.expressions.arithmetic import Array
+
+_BACKWARD_ERROR = 1e-11
+
+
+class SingularError(SolverError):
+    """The discrete system has no trustworthy solution."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the problem is singular, or too ill-conditioned to be solved: its solution may not"
+            " exist, not be unique, or depend exponentially on the data; check the boundary"
+            " conditions and the sign of the reaction term"
+        )
+
+
+def interleave(
+    structure: tuple[Array, Array], blocks: Mapping[tuple[int, int], Array], size: int
+) -> tuple[Array, Array, Array]:
+    """One matrix from blocks of equal structure, numbered by point and then by unknown."""
+    starts, columns = structure
+    if size == 1:
+        return starts, columns, blocks[0, 0]
+    lengths = np.diff(starts)
+    row_start, row_length = np.repeat(starts[:-1], lengths), np.repeat(lengths, lengths)
+    first = size * size * row_start + size * (np.arange(len(columns)) - row_start)
+    entries = np.zeros(size * size * len(columns))
+    all_columns = np.empty(len(entries), dtype=PETSc.IntType)
+    for i in range(size):
+        row = first + i * size * row_length
+        all_columns[row[:, None] + np.arange(size)] = size * columns[:, None] + np.arange(size)
+        for j in range(size):
+            if (i, j) in blocks:
+                entries[row + j] = blocks[i, j]
+    return np.append(0, np.cumsum(np.repeat(size * lengths, size))), all_columns, entries
+
+
+class Factors:
+    """The factors of a matrix in compressed rows, with each row scaled to unit size.
+
+    PETSc's own LU is several times quicker than MUMPS on these narrow bands, but does not pivot. It
+    is kept only if it passes a trial solve.
+
+    Raises:
+        SingularError: If MUMPS fails too.
+    """
+
+    def __init__(self, starts: Array, columns: Array, entries: Array) -> None:
+        self._objects: list[PETSc.Object] = []
+        with np.errstate(all="ignore"):
+            self._scale = 1 / np.maximum.reduceat(np.abs(entries), starts[:-1])
+            scaled = entries * np.repeat(self._scale, np.diff(starts))
+        if not np.isfinite(scaled).all():
+            raise SingularError
+        size = len(starts) - 1
+        rows = np.asarray(starts, PETSc.IntType), np.array(columns, PETSc.IntType), scaled
+        matrix = PETSc.Mat().createAIJWithArrays((size, size), rows, comm=PETSc.COMM_SELF)
+        self._arrays: Array = np.zeros((2, size))
+        self._solution, self._load = (
+            PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in self._arrays
+        )
+        self._objects += [matrix, self._solution, self._load]
+        for package in "petsc", "mumps":
+            self._lu = PETSc.PC().create(PETSc.COMM_SELF)
+            self._objects.append(self._lu)
+            if self._factor(matrix, package) and self._passes_trial(matrix):
+                return
+        raise SingularError
+
+    def __del__(self) -> None:
+        for owned in self._objects:
+            owned.destroy()
+
+    def solve(self, load: Array) -> Array:
+        """The solution for one right-hand side."""
+        np.multiply(load, self._scale, out=self._arrays[1])
+        self._lu.apply(self._load, self._solution)
+        return self._arrays[0].copy()
+
+    def _factor(self, matrix: PETSc.Mat, package: str) -> bool:
+        self._lu.setOperators(matrix)
+        self._lu.setType("lu")
+        try:
+            self._lu.setFactorSolverType(package)
+            if package == "petsc":
+                self._lu.setFactorOrdering("natural")
+                self._lu.setFactorPivot(zeropivot=0.0)
+            else:
+                self._lu.setFactorSetUpSolverType()
+                self._lu.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for delayed pivots.
+                self._lu.getFactorMatrix().setMumpsCntl(1, 0.5)  # Pivot nearly as LAPACK does.
+            self._lu.setUp()
+        except PETSc.Error:
+            return False
+        return self._lu.getFailedReason() == 0
+
+    def _passes_trial(self, matrix: PETSc.Mat) -> bool:
+        load = np.cos(np.arange(len(self._scale)))
+        self._arrays[1] = load
+        self._lu.apply(self._load, self._solution)
+        matrix.mult(self._solution, self._load)
+        size = np.abs(self._arrays[0]).max()
+        return bool(
+            np.isfinite(size)
+            and np.abs(self._arrays[1] - load).max() <= _BACKWARD_ERROR * (1 + size)
+        )

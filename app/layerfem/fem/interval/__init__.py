@@ -1,0 +1,1 @@
+"""The Galerkin method on an interval, in any precision."""

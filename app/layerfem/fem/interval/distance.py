@@ -1,0 +1,70 @@
+"""Upper bounds of the distance between piecewise polynomials, and of their values' rounding."""
+
+import numpy as np
+
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
+from layerfem.fem.basis import increments, interpolation_table, table
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.field import Field
+
+# A polynomial of degree r is at most this multiple of its largest value at 4r + 1 Chebyshev points
+# (Ehlich and Zeller 1964), with room for rounding.
+_BETWEEN_SAMPLES = 1.001 / np.cos(np.pi / 8)
+
+
+def largest_values(coefficients: Array) -> Array:
+    """By unknown and cell: an upper bound of a polynomial given by doubles."""
+    degree = coefficients.shape[-1] - 1
+    modes = table(degree, ("chebyshev", 4 * degree + 1)).derivatives[0]
+    return _BETWEEN_SAMPLES * np.abs(coefficients @ modes).max(axis=-1)
+
+
+def evaluation_rounding(field: Field) -> Array:
+    """For each unknown: how far a computed and printed value may be from the field's own."""
+    coefficients = np.abs(to_floats(field.coefficients))
+    variation = np.abs(increments(to_floats(field.coefficients))).sum(axis=-1)
+    digits = field.arithmetic.digits
+    unit = 4 * 10.0**-digits if digits else DOUBLES.epsilon
+    return unit * (3 * coefficients[..., :2].max(axis=-1) + 6 * variation).max(axis=-1)
+
+
+def _common(first: Field, second: Field) -> tuple[Arithmetic, int]:
+    arithmetic = max(first.arithmetic, second.arithmetic, key=lambda each: each.bits)
+    return arithmetic, max(first.degree, second.degree)
+
+
+def distance_by_cell(first: Field, second: Field) -> Array:
+    """By unknown and cell: an upper bound of the difference of two fields on one grid."""
+    arithmetic, degree = _common(first, second)
+    a, b = (
+        field.converted(arithmetic).with_degree(degree).coefficients for field in (first, second)
+    )
+    with arithmetic.active():
+        return largest_values(to_floats(a - b))
+
+
+def distance(first: Field, second: Field) -> Array:
+    """For each unknown: an upper bound of the difference, on any two grids of one interval."""
+    if first.grid is second.grid:
+        return distance_by_cell(first, second).max(axis=-1)
+    arithmetic, degree = _common(first, second)
+    fields = [field.converted(arithmetic) for field in (first, second)]
+    cells = Cells(first.grid.union(second.grid), arithmetic)
+    grid, points = cells.grid, interpolation_table(degree, arithmetic)
+    middles = grid.inside(np.arange(grid.cells), 0.5)
+    parents = [field.grid.locate(middles)[0][:, None] for field in fields]
+    largest = np.zeros(len(first.coefficients))
+    for batch in cells.batches(degree**2 if arithmetic is DOUBLES else degree + 1):
+        where = cells.coordinate(points, batch)
+        a, b = (f.at(where, cells=own[batch]) for f, own in zip(fields, parents, strict=True))
+        with arithmetic.active():
+            difference = to_floats(a - b) @ interpolation_table(degree).interpolation
+        largest = np.maximum(largest, largest_values(difference).max(axis=-1))
+    # Interpolation magnifies the rounding of the values, and of the points between two anchors.
+    for field, own in zip(fields, parents, strict=True):
+        slopes = np.abs(increments(to_floats(field.coefficients))).sum(axis=-1) / field.grid.widths
+        moved = (
+            (field.grid.anchors != grid.anchors) * slopes[:, own[:, 0]] * np.abs(middles.offsets)
+        )
+        largest += 4 * (evaluation_rounding(field) + arithmetic.epsilon * moved.max(axis=-1))
+    return largest

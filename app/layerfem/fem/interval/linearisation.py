@@ -1,0 +1,206 @@
+"""The Jacobian of the discrete equations: assembled by DOLFINx, factored by PETSc, in doubles."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.fem.basis import Table
+from layerfem.fem.factors import Factors, interleave
+from layerfem.fem.interval.assembly import Assembler, Kind, assembler_for
+from layerfem.fem.interval.galerkin import GalerkinSystem
+from layerfem.fem.interval.lagrange import dofs_as_modes, modes_at_dofs
+from layerfem.problem.compiled import Entry, Terms
+
+type Block = tuple[int, int]
+type Coefficients = dict[Block, dict[tuple[int, int], Array]]
+
+_SECOND_ORDER = ((1, 1), (1, 0), (0, 1), (0, 0))
+_FORM_INTERPOLATES_UP_TO = 16
+"""The form for equispaced interpolation magnifies rounding by its Lebesgue constant squared."""
+
+
+class Linearisation:
+    """Solves for corrections with the Jacobian at `u`.
+
+    Args:
+        system: The discrete equations.
+        u: The coefficients at which they are linearised.
+        comparison: Replace each coupling between unknowns by the worst of its size, which gives the
+            operator that barriers are computed with.
+        inverse_step: By unknown, cell and Gauss point, a reaction to add for pseudo-time.
+
+    Raises:
+        SingularError: If the Jacobian cannot be factored.
+    """
+
+    def __init__(
+        self,
+        system: GalerkinSystem,
+        u: Array,
+        *,
+        comparison: bool = False,
+        inverse_step: Array = None,
+    ) -> None:
+        self.system = system
+        self._comparison, self._inverse_step = comparison, inverse_step
+        assembler = assembler_for(system.cells.count, system.degree)
+        self._dofs = assembler.dofs
+        with DOUBLES.active():
+            blocks = self._assemble(assembler, u, system.degree)
+            for degree in system.groups.keys() - {system.degree}:
+                self._embed(assembler, blocks, u, degree)
+            self.shares = [self._end_rows(assembler, blocks, u, end) for end in (0, 1)]
+        matrix = interleave(assembler.structure, blocks, len(u))
+        del assembler, blocks
+        self._factors = Factors(*matrix)
+
+    def solve(self, residual: Array) -> Array:
+        """The coefficients that the Jacobian takes to a residual of `GalerkinSystem.residual`."""
+        size, degree, dofs = len(residual), self.system.degree, self._dofs
+        to_modes = dofs_as_modes(degree)
+        with DOUBLES.active():
+            local = residual[..., 2:] @ to_modes[:, 2:].T
+            local[:, 0, 0] *= self.shares[0]
+            local[:, -1, 1] *= self.shares[1]
+            local[..., :2] += residual[..., :2]
+            local[:, 1:, 0] += local[:, :-1, 1]
+            local[:, :-1, 1] = local[:, 1:, 0]
+            load = np.empty((len(dofs) * degree + 1, size))
+            load.T[:, dofs] = local
+            values = self._factors.solve(load.ravel()).reshape(-1, size).T[:, dofs]
+            coefficients = (values - values[..., :1]) @ to_modes
+        coefficients[..., :2] = values[..., :2]
+        if len(self.system.groups) > 1:
+            coefficients[:, np.arange(degree + 1) > self.system.degrees[:, None]] = 0.0
+        return coefficients
+
+    def _assemble(self, assembler: Assembler, u: Array, degree: int) -> dict[Block, Array]:
+        """The blocks of the cells that have this degree, in the Lagrange space of that degree."""
+        system = self.system
+        gauss, lower = system.scheme.tables(degree, DOUBLES)
+        chosen = system.groups[degree]
+        blocks: dict[Block, Array] = {}
+        for points in dict.fromkeys((gauss, lower)):
+            orders = tuple(o for o in _SECOND_ORDER if points is (gauss if o[0] else lower))
+            coefficients = self._coefficients(u, points, chosen)
+            if system.scheme.method == "sdfem":
+                self._add_streamline_diffusion(coefficients, u, points, chosen)
+                orders += ((1, 2),) if degree > 1 else ()
+            for block, given in coefficients.items():
+                if points is not gauss and degree > _FORM_INTERPOLATES_UP_TO:
+                    local = self._interpolated(given, points, chosen)
+                    np.add.at(blocks[block], assembler.positions(chosen), local)
+                    continue
+                if len(chosen) < system.cells.count:
+                    given = {
+                        key: self._spread(value, chosen, points) for key, value in given.items()
+                    }
+                entries = assembler.assemble(
+                    system.cells.grid, Kind(degree, points.rule, orders), given
+                )
+                if block in blocks:
+                    blocks[block] += entries
+                else:
+                    blocks[block] = entries.copy()
+        return blocks
+
+    def _interpolated(
+        self, given: dict[tuple[int, int], Array], points: Table, chosen: Array
+    ) -> Array:
+        """The element matrices of (I (c u + b u'), v), straight from the tables."""
+        widths = self.system.cells.grid.widths[chosen, None]
+        to_modes = dofs_as_modes(points.degree)
+        at_points = sum(
+            (given.get((0, k), 0.0) * widths ** (1 - k))[..., None]
+            * (to_modes @ points.derivatives[k]).T
+            for k in (0, 1)
+        )
+        return (to_modes @ points.tests[0].T) @ at_points
+
+    def _spread(self, values: Array, chosen: Array, points: Table) -> Array:
+        everywhere = np.zeros((self.system.cells.count, points.rule[1]))
+        everywhere[chosen] = values
+        return everywhere
+
+    def _partials(self, terms: Terms, u: Array, points: Table, chosen: Array) -> dict[Entry, Array]:
+        system = self.system
+        where, state = system.in_doubles(u, points, chosen, () if terms.linear else terms.orders)
+        return system.equations.jacobian(
+            terms, DOUBLES, where, state, careful=system.scheme.careful
+        )
+
+    def _coefficients(self, u: Array, points: Table, chosen: Array) -> Coefficients:
+        system, size = self.system, len(u)
+        partials = self._partials(system.equations.compiled.weak, u, points, chosen)
+        coefficients: Coefficients = defaultdict(dict)
+        for (row, j, order), value in partials.items():
+            i = row % size
+            if row < size:
+                coefficients[i, j][1, order] = value
+                continue
+            if self._comparison and i != j:
+                value = -np.abs(value) * np.sign(partials[Entry(i, i, 1)])
+            coefficients[i, j][0, order] = system.homotopy * value
+        if self._inverse_step is not None:
+            for i in range(size):
+                added = self._inverse_step[i] * partials[Entry(i, i, 1)]
+                coefficients[i, i][0, 0] = coefficients[i, i].get((0, 0), 0.0) + added
+        return coefficients
+
+    def _add_streamline_diffusion(
+        self, coefficients: Coefficients, u: Array, points: Table, chosen: Array
+    ) -> None:
+        weights = self.system.streamline_weights(u, points.degree, chosen)
+        strong = self.system.equations.compiled.strong
+        for (i, j, order), value in self._partials(strong, u, points, chosen).items():
+            coefficients[i, j][1, order] = (
+                coefficients[i, j].get((1, order), 0.0) + weights[i] * value
+            )
+
+    def _embed(
+        self, assembler: Assembler, blocks: dict[Block, Array], u: Array, degree: int
+    ) -> None:
+        """Add the cells of a lower degree, with equations that hold their higher modes at zero."""
+        chosen, top = self.system.groups[degree], self.system.degree
+        own = assembler_for(self.system.cells.count, degree)
+        own_blocks = self._assemble(own, u, degree)
+        source, target = own.positions(chosen), assembler.positions(chosen)
+        to_modes = dofs_as_modes(top)
+        project = to_modes[:, : degree + 1] @ modes_at_dofs(degree)
+        unused = to_modes[:, degree + 1 :] @ to_modes[:, degree + 1 :].T
+        for (i, j), entries in own_blocks.items():
+            local = entries[source]
+            local[:-1, 1, 1] *= np.diff(chosen) > 1  # Neighbours share their node's entry.
+            embedded = project @ local @ project.T
+            if i == j:
+                embedded += unused * np.abs(local).max(axis=(1, 2), keepdims=True) / top**2
+            np.add.at(blocks[i, j], target, embedded)
+
+    def _end_rows(
+        self, assembler: Assembler, blocks: dict[Block, Array], u: Array, end: int
+    ) -> Array:
+        """Turn an end's rows into those of its conditions; return the shares of the weak rows."""
+        system, equations = self.system, self.system.equations
+        with system.arithmetic.active():
+            where, state = system.at_end(u, end, DOUBLES)
+        shares = np.zeros(len(u))
+        for i, share in system.shares(end, DOUBLES, where, state).items():
+            shares[i] = share
+        row, normal = assembler.end_rows[end], 2 * end - 1
+        for (i, _), entries in blocks.items():
+            entries[row] *= shares[i]
+        slopes = (
+            np.append(-1.0, float(normal) ** np.arange(system.degree))
+            / system.cells.grid.widths[-end]
+        )
+        basis = np.eye(system.degree + 1)[end], dofs_as_modes(system.degree) @ slopes
+        parts = [(equations.compiled.conditions[end], np.ones(len(u)))]
+        if shares.any():
+            parts.append((equations.compiled.fluxes, -shares))
+        for terms, weights in parts:
+            for (i, j, order), value in equations.jacobian(terms, DOUBLES, where, state).items():
+                if (i, j) not in blocks:
+                    blocks[i, j] = np.zeros(len(blocks[i, i]))
+                blocks[i, j][row] += normal * weights[i] * value * basis[order]
+        return shares

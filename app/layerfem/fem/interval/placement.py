@@ -1,0 +1,169 @@
+"""Placing nodes: a first mesh from the coefficients, and refinement of marked cells."""
+
+import math
+from collections import defaultdict
+from fractions import Fraction
+
+import numpy as np
+
+from layerfem.coefficients.breakpoints import at_places
+from layerfem.coefficients.equations import Equations
+from layerfem.coefficients.features import resolve_features
+from layerfem.coefficients.layers import State, Width, layer_widths, special_places
+from layerfem.coefficients.scan import FLAT
+from layerfem.errors import SolverError
+from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.fem.basis import table
+from layerfem.fem.interval.cells import Cells
+from layergrid import Grid
+
+MAX_ADAPTIVE_CELLS = 20_000
+_COARSE_CELLS = 4
+_GRADING = 4.0
+_CLOSEST_RATIO = 1.3
+
+
+def coarse_grid(equations: Equations) -> Grid:
+    """A few cells, with the problem's special places as anchors."""
+    anchors = special_places(equations)
+    index, offsets = [], []
+    for gap in range(len(anchors) - 1):
+        length = float(anchors[gap + 1] - anchors[gap])
+        parts = max(2, math.ceil(_COARSE_CELLS * length / equations.length))
+        for part in range(1, parts):
+            from_right = 2 * part > parts
+            index.append(gap + from_right)
+            offsets.append(length * (part / parts - from_right))
+    return Grid.from_offsets(anchors, index, offsets)
+
+
+def _cell_length(degree: int, accuracy: float, depth: float) -> float:
+    """The cell, `depth` widths into a layer, on which exp(-x) has a residual of `accuracy`."""
+    order = degree - 1
+    return 4 * math.exp((math.lgamma(order + 1) + math.log(accuracy) + depth) / order)
+
+
+def _distances(
+    layer: Width, limit: float, degree: int, accuracy: float, *, graded: bool
+) -> list[float]:
+    """The nodes of one layer, as distances from its anchor up to `limit`."""
+    depths, end = [0.0], limit / layer.width
+    if layer.turning:
+        # A power of x converges on [a, ratio * a] as fast as this Bernstein ellipse allows.
+        ellipse = accuracy ** (-0.85 / degree)
+        ratio = min(((ellipse + 1) / (ellipse - 1)) ** 2, _GRADING)
+        first = 0.3 * _cell_length(degree, accuracy, 0)
+        while depths[-1] < end:
+            depths.append(depths[-1] + max(first, (ratio - 1) * depths[-1]))
+    else:
+        while depths[-1] < min(end, 8 - math.log(accuracy)):
+            step = _cell_length(degree, accuracy, depths[-1])
+            depths.append(depths[-1] + min(step, max(_GRADING * depths[-1], 8)))
+        while graded and depths[-1] < end:
+            depths.append(_GRADING * depths[-1])
+    return [depth * layer.width for depth in depths[1:] if depth < end]
+
+
+def with_layers(
+    equations: Equations,
+    grid: Grid,
+    state: State,
+    degree: int,
+    accuracy: float,
+    homotopy: float = 1.0,
+) -> Grid:
+    """Add the nodes that the layers of the linearised equations need and the grid lacks."""
+    layers, convective = layer_widths(equations, grid.anchors, state, homotopy)
+    wanted: dict[tuple[int, int], list[list[float]]] = defaultdict(list)
+    for layer in layers:
+        limit = 0.4 * abs(
+            float(grid.anchors[layer.anchor + layer.side] - grid.anchors[layer.anchor])
+        )
+        distances = _distances(layer, limit, degree, accuracy, graded=convective)
+        wanted[layer.anchor, layer.side].append(distances)
+    index, offsets = grid.index.tolist(), grid.offsets.tolist()
+    for (anchor, side), sequences in wanted.items():
+        own = side * grid.offsets[grid.index == anchor]
+        taken = own[own > 0].tolist()
+        for distances in sorted(sequences):
+            fresh = [
+                d
+                for before, d in zip([0.0, *distances], distances, strict=False)
+                if not any(
+                    abs(d - other) < min(0.4 * (d - before), (_CLOSEST_RATIO - 1) * d)
+                    for other in taken
+                )
+            ]
+            taken += fresh
+            index += [anchor] * len(fresh)
+            offsets += [side * d for d in fresh]
+    grid = Grid.from_offsets(grid.anchors, index, offsets)
+    # Refinement may have carried a neighbouring anchor's nodes in among the new ones.
+    return grid if (grid.widths > 0).all() else grid.union(grid)
+
+
+def with_features(equations: Equations, grid: Grid, accuracy: float = 1.0) -> Grid:
+    """Add the nodes that make every narrow feature of the data visible."""
+    evaluator = equations.evaluator(equations.compiled.weak.values)
+    grid = resolve_features(
+        evaluator, grid, equations.breakpoints, equations.typical_state, min(FLAT, accuracy)
+    )
+    if grid.cells > MAX_ADAPTIVE_CELLS:
+        raise SolverError(
+            f"the data varies so fast that it needs more than {MAX_ADAPTIVE_CELLS} cells, which is"
+            " the limit; solve on a shorter interval, or average the oscillation"
+        )
+    return grid
+
+
+def with_waves(
+    equations: Equations, grid: Grid, state: State, degree: int, accuracy: float
+) -> Grid:
+    """Cut the cells in which a negative reaction makes waves.
+
+    Raises:
+        SolverError: If there are too many waves.
+    """
+    where = Cells(grid, DOUBLES, equations.breakpoints).coordinate(table(1, ("gauss", 5)))
+    k, b, c = equations.coefficients(where, state(where))
+    if not (c < 0).any():
+        return grid
+    with DOUBLES.active():
+        frequency = np.sqrt(np.maximum(-c / k - (b / k / 2) ** 2, 0.0)).max(axis=(0, 2))
+    parts = np.ceil(
+        np.nan_to_num(frequency, posinf=0.0) * grid.widths / _cell_length(degree, accuracy, 0)
+    )
+    if not parts.sum() < MAX_ADAPTIVE_CELLS:
+        waves = float((frequency * grid.widths).sum() / (2 * np.pi))
+        raise SolverError(
+            f"the reaction is negative, so the solution has no layers but about {waves:.2g} waves,"
+            " too many to resolve, and it may not be unique; check the sign of the reaction term"
+        )
+    cells = np.repeat(np.arange(grid.cells), np.maximum(parts - 1, 0).astype(int))
+    fractions = (np.arange(len(cells)) - np.searchsorted(cells, cells) + 1) / parts[cells]
+    return grid.insert(
+        cells + (fractions > 0.5), (fractions - (fractions > 0.5)) * grid.widths[cells]
+    )
+
+
+def refine(grid: Grid, marked: Array, singular: frozenset[Fraction] = frozenset()) -> Grid:
+    """Bisect the marked cells, and grade those that touch an anchor or a far smaller cell."""
+    nodes, moves = [], []
+    at_singularity = at_places(grid, singular)
+    for cell in np.flatnonzero(marked).tolist():
+        width = grid.widths[cell]
+        if width < 1e-14 * abs(grid.offsets[cell]) or width < 1e-145 * grid.widths.max():
+            continue
+        nodes.append(cell)
+        moves.append(width / 2)
+        for node, side in (cell, 1), (cell + 1, -1):
+            gap = side * grid.offsets[node]
+            if at_singularity[node]:
+                steps = [width / 2 / 2.5**k for k in range(1, 7)]
+            elif gap == 0:
+                steps = [width / 6]
+            else:
+                steps = [s for s in gap * (2.5 ** np.arange(1, 4) - 1) if 0 < s < width / 4]
+            nodes += [node] * len(steps)
+            moves += [side * step for step in steps]
+    return grid.insert(nodes, moves)

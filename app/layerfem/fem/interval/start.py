@@ -1,0 +1,137 @@
+"""Where Newton's method starts: a straight line, the user's guess, or an earlier solution."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from layerfem.coefficients.breakpoints import Breakpoints
+from layerfem.coefficients.equations import Equations, state_of
+from layerfem.coefficients.features import resolve_features
+from layerfem.coefficients.layers import State
+from layerfem.errors import InputError
+from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.expressions.evaluator import Coordinate
+from layerfem.fem.basis import table
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.placement import refine
+from layergrid import Grid
+
+RESOLVED = 1e-6
+"""A function counts as resolved, for continuation, when its last modes are below this."""
+
+_MAX_ROUNDS = 60
+_MAX_CELLS = 2000
+
+
+def state_in(field: Field) -> State:
+    """The state that a field gives at any points."""
+    return lambda where: state_of([field.at(where, order) for order in range(3)])
+
+
+def tails(field: Field) -> Array:
+    """The size of each cell's last two modes, relative to the unknown where that is largest."""
+    sizes = np.maximum(field.sizes, 1e-12 * field.sizes.max() + 1e-300)
+    return (np.abs(field.coefficients[..., -2:]).max(axis=-1) / sizes[:, None]).max(axis=0)
+
+
+def straight_lines(equations: Equations, level: float, *, slopes: bool) -> Field:
+    """The linear functions nearest to a constant that meet the conditions, or those on values."""
+    size, length = equations.size, equations.length
+    values = np.full((size, 2), level)
+    for _ in range(50):
+        defects, matrix = np.zeros((2, size)), np.zeros((2, size, size, 2))
+        for end, terms in enumerate(equations.compiled.conditions):
+            where = equations.at_end(end, np.float64(0))
+            state = state_of([values[:, end], np.diff(values)[:, 0] / length])
+            defects[end] = equations.evaluator(terms.values)(DOUBLES, [where], state)
+            for (i, j, order), value in equations.jacobian(terms, DOUBLES, where, state).items():
+                matrix[end, i, j] += value * (
+                    np.array([-1, 1]) / length if order else np.eye(2)[end]
+                )
+            for i, _, order in () if slopes else terms.derivatives:
+                if order:
+                    matrix[end, i] = defects[end, i] = 0.0
+        rows = matrix.reshape(2 * size, -1)
+        if not np.isfinite(rows).all() or not np.isfinite(defects).all():
+            break
+        scale = np.abs(rows).max(axis=1) + 1e-300
+        step = np.linalg.lstsq(rows / scale[:, None], defects.ravel() / scale)[0].reshape(size, 2)
+        values -= step
+        if np.abs(step).max() <= 1e-12 * np.abs(values).max():
+            break
+    return Field(Grid.from_nodes(equations.interval), values[:, None, :])
+
+
+def candidates(equations: Equations, grid: Grid, degree: int) -> Iterator[Field]:
+    """The guess, or else straight lines at which the equations make sense.
+
+    Raises:
+        InputError: If there is no such start.
+    """
+    if equations.compiled.guess is not None:
+        fields = [from_guess(equations, grid, degree)]
+    else:
+        choices = (0.0, True), (0.0, False), (1.0, False)
+        lines = [straight_lines(equations, level, slopes=slopes) for level, slopes in choices]
+        lines.append(Field(lines[-1].grid, lines[-1].coefficients + 1))
+        distinct = {line.coefficients.astype(np.float32).tobytes(): line for line in lines}
+        fields = [line.on(grid, degree) for line in distinct.values()]
+    where = Cells(fields[0].grid, DOUBLES, equations.breakpoints).coordinate(table(1, ("gauss", 5)))
+    errors = []
+    for field in fields:
+        try:
+            equations.checked_coefficients(where, state_in(field)(where))
+        except InputError as error:
+            errors.append(error)
+        else:
+            yield field
+    if len(errors) == len(fields):
+        raise errors[0]
+
+
+def from_guess(equations: Equations, grid: Grid, degree: int) -> Field:
+    """The user's guess, on a refinement of the grid that resolves it."""
+    assert equations.compiled.guess is not None
+    evaluator = equations.evaluator(equations.compiled.guess)
+
+    def guess(where: Coordinate) -> Array:
+        values = evaluator(DOUBLES, [replace(where, probes=None)])
+        array = np.array([np.broadcast_to(value, where.offsets.shape) for value in values])
+        if not np.isfinite(array).all():
+            equations.refuse("`guess` is not finite on the whole domain; give one that is")
+        return array
+
+    grid = resolve_features(evaluator, grid, Breakpoints(equations.interval), {})
+    return _resolved(grid, degree, guess, rounds=8)
+
+
+def from_earlier(earlier: Field, grid: Grid, degree: int) -> Field:
+    """An earlier solution on a refinement of the grid. Its own nodes would pile up in a sweep."""
+    earlier = earlier.converted(DOUBLES)
+
+    def misses(field: Field) -> Array:
+        cells, t = field.grid.locate(earlier.grid)
+        error = np.abs(field.in_cells(cells, t) - earlier.at(earlier.grid))
+        by_cell = np.zeros(field.grid.cells)
+        np.maximum.at(by_cell, cells, (error / (earlier.sizes[:, None] + 1e-300)).max(axis=0))
+        return np.maximum(by_cell, tails(field))
+
+    return _resolved(grid, degree, earlier.at, _MAX_ROUNDS, misses)
+
+
+def _resolved(
+    grid: Grid,
+    degree: int,
+    function: Callable[[Coordinate], Array],
+    rounds: int,
+    misses: Callable[[Field], Array] = tails,
+) -> Field:
+    for _ in range(rounds):
+        field = Field.interpolate(Cells(grid), degree, function)
+        marked = misses(field) > 3 * RESOLVED
+        if not marked.any() or grid.cells > _MAX_CELLS:
+            break
+        grid = refine(grid, marked)
+    return field

@@ -1,0 +1,111 @@
+"""What is derived from a model once, for all values of its parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import ufl
+from ufl import classes
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from layerfem.coefficients.breakpoints import Switches
+from layerfem.expressions.calculus import is_zero, partial, substitute
+from layerfem.expressions.symbols import U_X, U_Y, ZERO, U, X, Y, symbols_in
+from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Order
+from layerfem.fem.tensor.formulas import Split
+from layerfem.problem.model import PlaneModel
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """An expression in x, y and u."""
+
+    expression: Expr
+
+    @cached_property
+    def value(self) -> Split:
+        """The expression."""
+        return Split.of([self.expression])
+
+    @cached_property
+    def slope(self) -> Split:
+        """Its derivative in u."""
+        return Split.of([self._slope])
+
+    @cached_property
+    def may_jump(self) -> bool:
+        """Whether it compares u with something, and so may not be continuous in u."""
+        nodes = unique_pre_traversal(self.expression)
+        return any(isinstance(n, classes.Condition) and U in symbols_in(n) for n in nodes)
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether it is c*u - f."""
+        return U not in symbols_in(self._slope) and not self.may_jump
+
+    @cached_property
+    def _slope(self) -> Expr:
+        return partial(self.expression, U)
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A boundary condition a * (the derivative across the side) + h(u) = 0.
+
+    Attributes:
+        factor: a.
+        rest: h.
+        outflow: The flux -d du/dn as a function of u; None if a is zero by its structure.
+        solvable: Whether a is free of u and of the derivative.
+    """
+
+    factor: Term
+    rest: Term
+    outflow: Term | None
+    solvable: bool
+
+
+class Terms:
+    """The model with positive diffusion: -d_1 u_xx - d_2 u_yy + g = 0."""
+
+    def __init__(self, model: PlaneModel, sign: int) -> None:
+        self.model = model
+        self.lower = Term(ufl.as_ufl(sign * model.lower))
+        self.conditions = {
+            (axis, end): _condition(model, axis, end, sign) for axis in (0, 1) for end in (0, 1)
+        }
+        parts = [term for c in self.conditions.values() for term in (c.factor, c.rest)]
+        self.switches = Switches(term.expression for term in (self.lower, *parts))
+
+    @cached_property
+    def exact(self) -> dict[Order, Split]:
+        """The known solution and its two derivatives."""
+        assert self.model.exact is not None
+        (u,) = self.model.exact
+        return {
+            VALUE: Split.of([u]),
+            D_X: Split.of([partial(u, X)]),
+            D_Y: Split.of([partial(u, Y)]),
+        }
+
+    @cached_property
+    def guess(self) -> Split | None:
+        """Where Newton's method starts."""
+        return None if self.model.guess is None else Split.of(self.model.guess)
+
+
+def _condition(model: PlaneModel, axis: int, end: int, sign: int) -> Condition:
+    across, place = (U_X, U_Y)[axis], {(X, Y)[axis]: model.domain[axis][end]}
+    whole = substitute(ufl.as_ufl(model.conditions[axis][end]), place)
+    factor, rest = partial(whole, across), substitute(whole, {across: ZERO})
+    solvable = not symbols_in(factor) & {U, U_X, U_Y} and not symbols_in(rest) & {U_X, U_Y}
+    if is_zero(factor) or not solvable:
+        return Condition(Term(factor), Term(rest), None, solvable)
+    outflow = (2 * end - 1) * sign * model.diffusion[axis] * rest / factor
+    return Condition(Term(factor), Term(rest), Term(ufl.as_ufl(outflow)), solvable)
+
+
+@lru_cache(maxsize=32)
+def terms_of(model: PlaneModel, sign: int) -> Terms:
+    """The terms of a model whose diffusion has that sign."""
+    return Terms(model, sign)

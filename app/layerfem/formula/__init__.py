@@ -1,1 +1,0 @@
-"""Formulas: text to UFL, and UFL to numbers."""

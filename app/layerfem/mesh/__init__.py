@@ -1,0 +1,1 @@
+"""Meshes: locating points, and refinement."""

@@ -1,0 +1,91 @@
+"""Finding the cell of a point that a user gives as a double, a decimal string or a fraction."""
+
+from bisect import bisect_right
+from decimal import Decimal, InvalidOperation
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from layerfem.errors import InputError
+from layerfem.expressions.arithmetic import Array
+from layergrid import Grid
+
+_LARGEST_EXPONENT = 1000
+
+
+def exact_point(point: Any) -> Fraction:
+    """A point as a fraction: a string means its exact decimal value, or a quotient like 1/3.
+
+    Raises:
+        InputError: If it is not a finite number.
+    """
+    try:
+        if isinstance(point, str):
+            top, slash, bottom = point.replace("−", "-").partition("/")
+            return exact_point(Decimal(top)) / (exact_point(Decimal(bottom)) if slash else 1)
+        if isinstance(point, Decimal) and point and abs(point.adjusted()) > _LARGEST_EXPONENT:
+            raise ValueError
+        return Fraction(point.item() if isinstance(point, np.generic) else point)
+    except (InvalidOperation, ValueError, TypeError, OverflowError, ZeroDivisionError):
+        raise InputError(
+            f"{str(point)[:40]!r} is not a point; give a finite number such as 0.25 or 1e-9"
+        ) from None
+
+
+def locate_exactly(grid: Grid, points: list[Any]) -> tuple[Array, list[Fraction]]:
+    """The cell of each point and the exact fraction of the way through it."""
+    left, right = grid.anchors[0], grid.anchors[-1]
+    cells, fractions = [], []
+    for given in points:
+        point = exact_point(given)
+        for end in left, right:
+            # An end that has no finite decimal, or no double, can only be named by rounding.
+            outside = not left <= point <= right and abs(point - end) <= abs(end) / 2**52
+            if outside and (isinstance(given, float) or 10**400 % end.denominator):
+                point = end
+            if isinstance(given, float) and given == float(end):
+                point = end
+        if not left <= point <= right:
+            raise _outside(given, grid)
+        cell = min(bisect_right(range(grid.cells + 1), point, key=grid.exact) - 1, grid.cells - 1)
+        start, stop = grid.exact(cell), grid.exact(cell + 1)
+        cells.append(cell)
+        fractions.append((point - start) / (stop - start))
+    return np.array(cells, dtype=np.intp), fractions
+
+
+def locate_doubles(grid: Grid, x: Array) -> tuple[Array, Array]:
+    """The cell of each double and the fraction of the way through it, right to rounding.
+
+    The double nearest to an end of the domain stands for that end.
+    """
+    ends = grid.nodes[[0, -1]]
+    slack = 4 * np.spacing(np.abs(ends))
+    inside = (x >= ends[0] - slack[0]) & (x <= ends[1] + slack[1])
+    if not inside.all():
+        raise _outside(x[~inside][0], grid)
+    # Each node as the sum of two doubles, so that x - node does not cancel.
+    high = np.array([float(anchor) for anchor in grid.anchors])
+    low = np.array(
+        [float(a - Fraction(h)) for a, h in zip(grid.anchors, high.tolist(), strict=True)]
+    )
+    nodes = high[grid.index] + grid.offsets
+    moved = nodes - high[grid.index]
+    rest = (high[grid.index] - (nodes - moved)) + (grid.offsets - moved) + low[grid.index]
+    cells: Array = np.clip(np.searchsorted(nodes, x, side="right") - 1, 0, grid.cells - 1)
+    t = ((x - nodes[cells]) - rest[cells]) / grid.widths[cells]
+    unsure = (t < 0) | (t > 1) | (grid.widths[cells] < 64 * np.spacing(np.abs(x)))
+    unsure &= (x > ends[0]) & (x < ends[1])
+    if unsure.any():
+        cells[unsure], t[unsure] = locate_exactly(grid, x[unsure].tolist())
+    cells[x <= ends[0]], t[x <= ends[0]] = 0, 0.0
+    cells[x >= ends[1]], t[x >= ends[1]] = grid.cells - 1, 1.0
+    return cells, t
+
+
+def _outside(point: Any, grid: Grid) -> InputError:
+    return InputError(
+        f"the point {point} is outside the domain [{grid.nodes[0]:.17g}, {grid.nodes[-1]:.17g}];"
+        " choose one inside it"
+    )

@@ -1,1 +1,0 @@
-"""Reaction-diffusion problems on rectangles: tensor meshes, their solvers and their errors."""

@@ -1,0 +1,179 @@
+"""Everything that is derived from a model by calculus, once for all values of its parameters."""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+from ufl.classes import Division
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from layerfem.coefficients.breakpoints import Switches
+from layerfem.expressions.calculus import is_zero, partial, total_derivative
+from layerfem.expressions.symbols import ZERO, symbols_in, unknown
+from layerfem.expressions.tape import Stage, Tape
+from layerfem.problem.model import LineModel
+
+
+class Entry(NamedTuple):
+    """A partial derivative: of expression `row`, by derivative `order` of unknown `column`."""
+
+    row: int
+    column: int
+    order: int
+
+
+class Terms:
+    """Expressions in x and the unknowns, as a tape, with a second for their derivatives."""
+
+    def __init__(self, expressions: Sequence[Expr], unknowns: int) -> None:
+        self.expressions = tuple(expressions)
+        self._symbols = {
+            unknown(j, order): (j, order) for j in range(unknowns) for order in range(3)
+        }
+
+    @cached_property
+    def values(self) -> Tape:
+        """The tape of the expressions."""
+        return Tape(self.expressions)
+
+    @cached_property
+    def derivatives(self) -> dict[Entry, Expr]:
+        """The partial derivatives that are not zero by structure."""
+        found = {
+            Entry(row, *self._symbols[symbol]): partial(expression, symbol)
+            for row, expression in enumerate(self.expressions)
+            for symbol in symbols_in(expression) & self._symbols.keys()
+        }
+        return {entry: found[entry] for entry in sorted(found) if not is_zero(found[entry])}
+
+    @cached_property
+    def jacobian(self) -> Tape:
+        """The tape of `derivatives`, in their order."""
+        return Tape(self.derivatives.values())
+
+    @cached_property
+    def orders(self) -> list[int]:
+        """Which derivatives of the unknowns occur."""
+        return sorted(
+            {self._symbols[s][1] for s in symbols_in(*self.expressions) & self._symbols.keys()}
+        )
+
+    @cached_property
+    def continuous(self) -> bool:
+        """Whether nothing jumps as the unknowns change."""
+        return all(
+            self.values.steps[s].operation != "negative" for s in self.values.slots(Stage.STATE)
+        )
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the expressions are affine in the unknowns."""
+        return self.continuous and not self.jacobian.slots(Stage.STATE)
+
+
+class CompiledModel:
+    """The terms of the system -F' + G = 0, where G = g/m, in the shapes that the solver needs.
+
+    Attributes:
+        weak: The fluxes F, then the G.
+        conditions: For each end, the condition B of each unknown.
+    """
+
+    def __init__(self, model: LineModel) -> None:
+        self.size = len(model.unknowns)
+        self.flux = model.flux
+        self.lower = tuple(g / m for g, m in zip(model.lower, model.multiplier, strict=True))
+        self.weak = Terms([*self.flux, *self.lower], self.size)
+        self.conditions = tuple(Terms(_by_unknown(end), self.size) for end in model.conditions)
+        self.plain_flux = all(flux is unknown(i, 1) for i, flux in enumerate(self.flux))
+        self.fluxes = Terms(self.flux, self.size)
+        self._model = model
+
+    @cached_property
+    def strong(self) -> Terms:
+        """The residuals -F' + G, with the derivative carried out."""
+        pairs = zip(self.flux, self.lower, strict=True)
+        return Terms(
+            [lower - total_derivative(flux, self.size) for flux, lower in pairs], self.size
+        )
+
+    @cached_property
+    def sampled_orders(self) -> list[int]:
+        """The derivatives that the weak form needs at points; a plain flux needs none."""
+        return Terms(self.lower, self.size).orders if self.plain_flux else self.weak.orders
+
+    @cached_property
+    def conductivity(self) -> list[Expr]:
+        """The derivative of each flux by the slope of its own unknown."""
+        return [self.fluxes.derivatives.get(Entry(i, i, 1), ZERO) for i in range(self.size)]
+
+    @cached_property
+    def diffusion(self) -> Tape:
+        """The coefficient of -u'' in each equation, scaled as the user wrote it."""
+        return Tape(m * k for m, k in zip(self._model.multiplier, self.conductivity, strict=True))
+
+    @cached_property
+    def switches(self) -> Switches:
+        """Where the data is not smooth, or the diffusion vanishes."""
+        return Switches(
+            [*self.weak.expressions, *(1 / k for k in self.conductivity if not is_zero(k))]
+        )
+
+    @cached_property
+    def quotients(self) -> list[Division]:
+        """The quotients whose denominators depend on the unknowns."""
+        unknowns = {unknown(i, order) for i in range(self.size) for order in (0, 1)}
+        return [
+            node
+            for expression in self.weak.expressions
+            for node in unique_pre_traversal(expression)
+            if isinstance(node, Division) and symbols_in(node.ufl_operands[1]) & unknowns
+        ]
+
+    @cached_property
+    def denominators(self) -> Tape | None:
+        """The denominators of `quotients`, if there are any."""
+        return Tape(q.ufl_operands[1] for q in self.quotients) if self.quotients else None
+
+    @cached_property
+    def guess(self) -> Tape | None:
+        """The user's first guess."""
+        return Tape(self._model.guess) if self._model.guess else None
+
+    @cached_property
+    def exact(self) -> Tape | None:
+        """The known solution, then its derivative. Only studies may use it."""
+        exact = self._model.exact
+        return Tape([*exact, *map(total_derivative, exact)]) if exact else None
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the equations and the conditions are all linear."""
+        return all(terms.linear for terms in (self.weak, *self.conditions))
+
+
+def _by_unknown(conditions: Sequence[Expr]) -> list[Expr]:
+    """Give each condition to an unknown that it is about, those with the least choice first."""
+    free = list(range(len(conditions)))
+    candidates = []
+    for condition in conditions:
+        used = symbols_in(condition)
+        slopes, values = ([i for i in free if unknown(i, order) in used] for order in (1, 0))
+        candidates.append((bool(slopes), slopes or values, condition))
+    ordered, left_over = {}, []
+    for _, choices, condition in sorted(candidates, key=lambda c: (len(c[1]), c[0])):
+        owner = next((i for i in choices if i in free), None)
+        if owner is None:
+            left_over.append(condition)
+        else:
+            ordered[owner] = condition
+            free.remove(owner)
+    ordered.update(zip(free, left_over, strict=True))
+    return [ordered[i] for i in sorted(ordered)]
+
+
+@lru_cache(maxsize=16)
+def compile_model(model: LineModel) -> CompiledModel:
+    """The tapes of a model."""
+    return CompiledModel(model)

@@ -1,0 +1,128 @@
+"""`solve`: one entry point for every kind of problem."""
+
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from layerfem.environment import checked_imports
+from layerfem.errors import InputError
+from layerfem.options import SolverOptions
+from layerfem.problem.problem import Problem
+from layerfem.result import Result
+
+if TYPE_CHECKING:
+    from layerfem.solution import Solution
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float = 1e-8,
+    atol: float = 0.0,
+    certify: bool = False,
+    digits: int | None = None,
+    start: "Solution | None" = None,
+    mesh: Any = None,
+    cells: int | tuple[int, int] | None = None,
+    degree: int | Sequence[int] | None = None,
+    method: str = "galerkin",
+    estimator: str | None = None,
+    quadrature: int | None = None,
+    cell_type: str = "quadrilateral",
+    backend: str = "auto",
+) -> Any:
+    """Solve a problem and report the error in the maximum norm.
+
+    Without `mesh`, the mesh, degree and precision are chosen so that, for each unknown,
+    error <= atol + tol * max|u|. With `mesh`, the problem is solved once on it.
+
+    Args:
+        problem: The problem.
+        tol: The relative tolerance.
+        atol: The absolute tolerance.
+        certify: Prove the error in ball arithmetic (1D).
+        digits: Work with this many decimal digits (1D).
+        start: The solution of a similar problem, to start Newton's method from.
+        mesh: A name with settings ("shishkin:sigma=2"), a file of nodes, an array of nodes, or a
+            `layergrid.Grid`.
+        cells: The number of cells of a named mesh; in 2D, per direction.
+        degree: The polynomial degree on `mesh`; in 1D it may be one for each cell.
+        method: "galerkin" or "sdfem" in 1D; "galerkin", "combination" or "mixed" in 2D.
+        estimator: One of Linß's, which implies his scheme, or "none" to skip the error.
+        quadrature: Gauss points in each cell of `mesh` (1D); by default, degree + 4.
+        cell_type: "quadrilateral" or "triangle" (2D).
+        backend: "tensor" for fast diagonalisation, "dolfinx" for assembly, or "auto" (2D).
+
+    Returns:
+        A `Solution`, or in 2D a `PlaneSolution`. If the tolerance or the proof was not reached,
+        it is the best one found, with `converged` false and the cause in `reason`.
+
+    Raises:
+        InputError: If the problem or a setting is wrong.
+        SolverError: If no solution at all was found.
+
+    Example:
+        >>> import layerfem as lf
+        >>> solution = lf.solve(lf.Problem(diffusion=1e-16, reaction=1, source=1), tol=1e-10)
+        >>> round(float(solution(1e-8)), 8), solution.guarantee
+        (0.63212056, 'bound')
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("solve needs a Problem; make one with layerfem.Problem or layerfem.load")
+    settings = SolverOptions(
+        tol,
+        atol,
+        certify,
+        digits,
+        mesh,
+        cells,
+        degree,
+        method,
+        estimator,
+        quadrature,
+        cell_type,
+        backend,
+    )
+    settings.check(problem.dimension)
+    _check_start(problem, start)
+    began = time.perf_counter()
+    with checked_imports():
+        solution = _dispatch(problem, settings, start)
+    solution.seconds = time.perf_counter() - began
+    return solution
+
+
+def _check_start(problem: Problem, start: "Solution | None") -> None:
+    if start is not None and not (
+        isinstance(start, Result)
+        and start.problem.dimension == 1
+        and start.problem.domain == problem.domain
+        and len(start.problem.unknowns) == len(problem.unknowns)
+    ):
+        raise InputError("start must be a solution in 1D with the same domain and as many unknowns")
+
+
+def _dispatch(problem: Problem, settings: SolverOptions, start: "Solution | None") -> Any:
+    # Imported here so that a solve loads only its own path; the tensor path needs no DOLFINx.
+    if problem.dimension == 2:
+        from layerfem.solving.plane_solve import solve_plane
+
+        names = (
+            "tol",
+            "atol",
+            "mesh",
+            "cells",
+            "degree",
+            "method",
+            "estimator",
+            "cell_type",
+            "backend",
+        )
+        return solve_plane(problem, **{name: getattr(settings, name) for name in names})
+    if settings.mesh is not None:
+        from layerfem.solving.on_mesh import solve_on_mesh
+
+        return solve_on_mesh(problem, settings, start)
+    from layerfem.solving.to_tolerance import solve_to_tolerance
+
+    return solve_to_tolerance(problem, settings, start)

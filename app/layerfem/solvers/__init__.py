@@ -1,0 +1,1 @@
+"""Newton's method and continuation, for any discretisation."""
