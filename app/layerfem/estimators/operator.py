@@ -177,7 +177,7 @@ class NodalCorrections:
 
     Attributes:
         reach: By unknown, cell and end: how far the cusp extends into the cell.
-        dirichlet: By unknown and end: whether the condition mainly fixes the value. A cusp there would
+        dirichlet: By unknown and end: whether the condition mainly fixes u. A term there would
             be costly, so the barrier's shape must make up for the defect itself.
         gain: By unknown and node: a lower bound of M at the node, for a cusp of height 1; infinite
             where there is no cusp.
