@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from layerfem.problem.problem import Problem as Problem
     from layerfem.result import Result as Result
     from layerfem.solution import Solution as Solution
-    from layerfem.solve import solve as solve
     from layerfem.solving.meshing import create_grid as create_grid
     from layerfem.solving.plane_solution import PlaneSolution as PlaneSolution
+    from layerfem.solving.solve import solve as solve
     from layerfem.studies.functions import error_bound as error_bound
     from layerfem.studies.functions import error_norms as error_norms
     from layerfem.studies.functions import linss_estimator as linss_estimator
@@ -38,7 +38,7 @@ _HOMES = {
     "Problem": "problem.problem",
     "load": "problem.files",
     "loads": "problem.files",
-    "solve": "solve",
+    "solve": "solving.solve",
     "Result": "result",
     "Solution": "solution",
     "PlaneSolution": "solving.plane_solution",

@@ -152,7 +152,7 @@ def test_a_stall_is_reported(monkeypatch):
     def stalling(system, u, **options):
         return solve(system, u, accuracy=1e-12, **options)._replace(uncertainty=2e-13)
 
-    monkeypatch.setattr(discrete, "solve_discrete", stalling)
+    monkeypatch.setattr(discrete, "newton", stalling)
     options = {"mesh": "uniform", "cells": 4, "digits": 40}
     solution = lf.solve(reaction(1), **options)
     assert not solution.converged and "12 of 40 digits" in solution.reason

@@ -52,7 +52,7 @@ def run_solve(
     settings["cells"] = arguments.cell_counts(cells, problem.dimension)
     places = arguments.places(at, problem)
     with checked_imports():
-        from layerfem.solve import solve
+        from layerfem.solving.solve import solve
 
         if start is not None:
             from layerfem.output.archive import load_solution

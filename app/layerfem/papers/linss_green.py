@@ -8,7 +8,7 @@ import numpy as np
 from layerfem.output.tables import Column
 from layerfem.papers.recipe import Check, Section
 from layerfem.problem.problem import Problem
-from layerfem.solve import solve
+from layerfem.solving.solve import solve
 
 PLACES = (0.02, 0.25, 0.5, 0.9)
 DIFFUSION = 1e-3

@@ -15,7 +15,7 @@ from layerfem.output.tables import Column
 from layerfem.papers.recipe import Check, Job, Section
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
-from layerfem.solve import solve
+from layerfem.solving.solve import solve
 from layerfem.studies.functions import error_norms
 from layerfem.studies.rates import rate
 from layerfem.studies.study import study

@@ -13,9 +13,9 @@ from layerfem.fem.interval.distance import distance
 from layerfem.fem.interval.field import Field
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
-from layerfem.solve import solve
 from layerfem.solving.discrete import Discrete, discretise
 from layerfem.solving.meshing import adaptive_solution, degrees_of, grid_for
+from layerfem.solving.solve import solve
 from layerfem.studies.norms import gap_of, measure
 from layerfem.studies.references import (
     PARTS,
