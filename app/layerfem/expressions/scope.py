@@ -14,7 +14,7 @@ from layerfem.expressions.symbols import PI, U_Y, Symbol, X, Y, number, paramete
 from layerfem.expressions.text import brief, suggestion
 from layerfem.limits import MAX_DEPTH, MAX_OPERATIONS
 
-U_XX, U_YY, U_N = unknown(0, 2), symbol("u0_yy"), symbol("u0_n")
+U_XX, U_YY, U_N = unknown(0, 2), unknown(0, 0, 2), symbol("u0_n")
 
 FUNCTIONS: dict[str, Callable[..., Expr]] = {
     name: getattr(ufl, name)
@@ -83,7 +83,7 @@ class Scope:
     def derivative(self, expression: Expr, *, piecewise: bool = False) -> Expr:
         """`(expression)'`. With `piecewise`, data that may jump is taken piece by piece."""
         if expression in self.values or expression in self.slopes:
-            return symbol(expression.name + "'")
+            return unknown(expression.index, expression.orders[0] + 1)
         inner = [self.held[s] for s in variables_in(expression) if s in self.held]
         expression = self.admit(self.expanded(expression))
         variables = variables_in(expression)
