@@ -11,3 +11,26 @@ class InputError(LayerfemError, ValueError):
 
 class SolverError(LayerfemError, RuntimeError):
     """The input is well formed, but no answer could be computed (exit status 3)."""
+
+
+class SingularError(SolverError):
+    """A discrete system has no trustworthy solution."""
+
+    def __init__(
+        self,
+        message: str = "the problem is singular, or too ill-conditioned to be solved: its solution"
+        " may not exist, not be unique, or depend exponentially on the data; check the boundary"
+        " conditions and the sign of the reaction term",
+    ) -> None:
+        super().__init__(message)
+
+
+class DivergenceError(SolverError):
+    """Newton's method found no solution from its start."""
+
+    def __init__(
+        self,
+        message: str = "Newton's method did not converge; the problem may have no solution, or need"
+        " a `guess` nearer to one, or a mesh that resolves its layers",
+    ) -> None:
+        super().__init__(message)

@@ -13,8 +13,9 @@ from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.distance import distance
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.galerkin import GalerkinSystem, Scheme
+from layerfem.fem.interval.galerkin import Scheme
 from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.fem.interval.system import GalerkinSystem
 from truth import problem_from
 
 PROBLEMS = {

@@ -16,9 +16,10 @@ from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, Balls, a
 from layerfem.fem.interval import placement
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.galerkin import GalerkinSystem, Scheme
+from layerfem.fem.interval.galerkin import Scheme
 from layerfem.fem.interval.linearisation import Linearisation
 from layerfem.fem.interval.start import state_in
+from layerfem.fem.interval.system import GalerkinSystem
 from layerfem.solvers.continuation import first_solution
 from layerfem.solvers.newton import newton
 from layergrid import Grid

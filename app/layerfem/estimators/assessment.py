@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from layerfem.errors import SolverError
+from layerfem.errors import SingularError, SolverError
 from layerfem.estimators import barrier as barriers
 from layerfem.estimators.barrier import Barrier
 from layerfem.estimators.conditioning import hidden_growth
@@ -12,7 +12,6 @@ from layerfem.estimators.hypotheses import structural_obstacle
 from layerfem.estimators.operator import NodalCorrections, Operator
 from layerfem.estimators.residual import sample_residual, unseen_cells
 from layerfem.expressions.arithmetic import DOUBLES, Array
-from layerfem.fem.factors import SingularError
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.linearisation import Linearisation
 from layerfem.result import Guarantee

@@ -7,13 +7,13 @@ on a finer mesh.
 
 import numpy as np
 
+from layerfem.errors import SingularError
 from layerfem.expressions.arithmetic import DOUBLES, Array, Balls
 from layerfem.fem.basis import table
-from layerfem.fem.factors import SingularError
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.galerkin import GalerkinSystem
 from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.fem.interval.system import GalerkinSystem
 
 _HARMLESS = 1e3
 _NEAR_ROUNDING = 1e7

@@ -8,21 +8,10 @@ from mpi4py import MPI  # noqa: F401  (must come before PETSc)
 import numpy as np
 from petsc4py import PETSc
 
-from layerfem.errors import SolverError
+from layerfem.errors import SingularError
 from layerfem.expressions.arithmetic import Array
 
 _BACKWARD_ERROR = 1e-11
-
-
-class SingularError(SolverError):
-    """The discrete system has no trustworthy solution."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "the problem is singular, or too ill-conditioned to be solved: its solution may not"
-            " exist, not be unique, or depend exponentially on the data; check the boundary"
-            " conditions and the sign of the reaction term"
-        )
 
 
 def interleave(

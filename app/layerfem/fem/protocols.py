@@ -3,7 +3,8 @@
 They see nothing else, so they serve every dimension, order and kind of mesh.
 """
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,10 @@ from layerfem.problem.problem import Problem
 from layergrid.grid import Floats
 
 type Marks = NDArray[np.bool_]
+
+# Rounded nodal values, times the Lebesgue constant of Lobatto points in two directions (below 8
+# up to degree 24), and as much again for the sum.
+_EVALUATION_ROUNDING = 16
 
 
 class Approximation(Protocol):
@@ -56,7 +61,7 @@ class DiscreteSystem[F: Approximation](Protocol):
         """R(u), rounded to doubles only after all cancellation. It may be not finite."""
 
     def linearise(self, u: Array, inverse_step: float = 0.0) -> Jacobian:
-        """R'(u) + M/dt, where M is the mass matrix, weighted by the diffusion."""
+        """R'(u) + M/dt. M is the mass matrix times diffusion/(size of the domain)^2."""
 
     def norms(self, u: Array) -> Floats:
         """The largest absolute coefficient of each unknown, the same on every rank."""
@@ -65,51 +70,108 @@ class DiscreteSystem[F: Approximation](Protocol):
         """Whether a denominator changes its sign between two iterates."""
 
 
-class Discretisation[F: Approximation](Protocol):
+class Discretisation[F: Approximation](ABC):
     """The meshes of one kind for one problem, and the discrete equations on each.
 
     A homotopy parameter below 1 multiplies all terms but the highest derivatives, which thickens
     every layer. The parts of a mesh are what can be refined by itself: the cells of an interval,
-    the rows and columns of a tensor mesh.
+    the rows and columns of a tensor mesh. The numbers below are heuristics: they steer the search,
+    and no error depends on them.
+
+    Attributes:
+        problem: The problem.
+        linear: Whether its equations and conditions are linear.
+        accuracy: Where Newton's method stops; None for the working precision.
+        resolved: The tails at which a mesh is fine enough for continuation.
+        headroom: The share of the tolerance that the first mesh aims at.
+        aim: The share of the tolerance that each refinement aims at.
+        estimate_below: Before the first estimate, tails are brought below this many tolerances.
+        patience: The refinements without a gain after which the loop gives up.
     """
 
-    @property
-    def problem(self) -> Problem:
-        """The problem."""
+    problem: Problem
+    linear: bool
+    accuracy: float | None = None
+    resolved = 1e-6
+    headroom = 1.0
+    aim = 0.4
+    estimate_below = 1.0
+    patience = 12
 
-    @property
-    def linear(self) -> bool:
-        """Whether its equations and conditions are linear."""
-
+    @abstractmethod
     def starts(self) -> Iterator[F]:
         """Where Newton's method may start, on coarse meshes: the user's guess, or simple ones."""
 
+    @abstractmethod
     def transfer(self, earlier: F) -> F:
         """A function of a similar problem, on a mesh that this problem's data and it both need."""
 
+    @abstractmethod
     def stiffness(self, w: F) -> float:
         """The size of the other terms over that of the highest derivatives, on the whole domain."""
 
+    @abstractmethod
     def with_layers(self, w: F, homotopy: float) -> F:
         """The function on a mesh with the layers of the equations linearised at it."""
 
+    @abstractmethod
     def first_mesh(self, start: F | None, accuracy: float, arithmetic: Arithmetic) -> F:
         """The start, or zero, with the mesh and the degree that a relative accuracy should need."""
 
+    @abstractmethod
     def system(self, w: F, homotopy: float = 1.0) -> DiscreteSystem[F]:
         """The discrete equations on the function's mesh, in its precision."""
 
+    @abstractmethod
     def tails(self, w: F) -> Floats:
         """For each part of the mesh: the last Legendre modes, relative to the function's size."""
 
+    @abstractmethod
     def refine(self, w: F, marked: Marks) -> F:
         """The function on a mesh with the marked parts refined; itself if none can be."""
 
+    @abstractmethod
     def enrich(self, w: F) -> F:
         """The function in a clearly richer space, for the two-level estimate."""
 
+    @abstractmethod
     def distance(self, first: F, second: F) -> Floats:
         """For each unknown: an upper bound of the maximum of the difference."""
 
+    @abstractmethod
+    def cells(self, w: F) -> int:
+        """The number of cells of the function's mesh."""
+
+    @abstractmethod
     def work(self, w: F) -> float:
-        """The share of the limit on counted work that one solve on the function's mesh takes."""
+        """The counted work of a solve on the function's mesh, as a share of its limit."""
+
+    def improve(self, w: F, marked: Marks, gain: float) -> F:
+        """The start of the next solve, whose error should be `gain` times that of w."""
+        return self.refine(w, marked)
+
+    def in_precision(self, w: F, arithmetic: Arithmetic) -> F | None:
+        """The function in another arithmetic; None if this discretisation has only doubles."""
+        return None
+
+    def remedy(self, w: F) -> F | None:
+        """After Newton's method failed from w: a start to try again from, if that can help."""
+        return None
+
+    def is_monotone(self) -> bool:
+        """Whether the solution is known to be unique, so that Newton's method may go straight."""
+        return False
+
+    def regularised(self, w: F) -> "Callable[[float], Discretisation[F]] | None":
+        """A path of problems with denominators moved away from zero; it ends at 1 with this one."""
+        return None
+
+    def rounding(self, w: F) -> Floats:
+        """For each unknown: how far a computed and printed value may be from the function's own."""
+        return _EVALUATION_ROUNDING * w.arithmetic.epsilon * w.sizes
+
+    def truncate(
+        self, w: F, errors: Floats, allowed: Floats, *, to_doubles: bool
+    ) -> tuple[F, Floats, bool]:
+        """What to return for w, with its errors, and whether refining could not sharpen those."""
+        return w, errors + self.rounding(w), True

@@ -10,18 +10,17 @@ from contextlib import suppress
 import numpy as np
 
 from layerfem.coefficients.equations import Equations
-from layerfem.errors import LayerfemError, SolverError
+from layerfem.errors import DivergenceError, LayerfemError, SingularError, SolverError
 from layerfem.estimators.residual import unseen_cells
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.fem.basis import table
-from layerfem.fem.factors import SingularError
 from layerfem.fem.interval import start as starts
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.galerkin import GalerkinSystem, Scheme
-from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.fem.interval.galerkin import Scheme
 from layerfem.fem.interval.placement import coarse_grid, refine, with_features, with_layers
-from layerfem.solvers.newton import DivergenceError, newton
+from layerfem.fem.interval.system import GalerkinSystem
+from layerfem.solvers.newton import newton
 from layerfem.solvers.regularisation import SOFTEST, Regularisation
 from layergrid import Grid
 
@@ -190,11 +189,11 @@ class _Search:
     def _relax(self, field: Field, homotopy: float) -> Field:
         """Follow the parabolic problem by implicit steps in pseudo-time, to a stable solution."""
         stiffness = max(1.0, homotopy / _strength_without_layers(self.equations, field))
-        inverse_step = first = 4 * stiffness / self.equations.length**2
+        inverse_step = first = 4 * stiffness
         for _ in range(300):
             self._budget -= 3 * (field.grid.cells + 40)
             system, u = self._system(field.grid, homotopy), field.coefficients
-            jacobian = Linearisation(system, u, inverse_step=np.full(len(u), inverse_step))
+            jacobian = system.linearise(u, inverse_step)
             step = jacobian.solve(system.residual(u))
             change = _relative(step, field)
             sound = change < 0.3 and np.isfinite(system.residual(u - step)).all()

@@ -1,36 +1,29 @@
-"""One loop for Newton's method and for refinement to many digits.
+"""Newton's method with damping, which is also iterative refinement to many digits.
 
 The residual is computed in the working precision and the correction in doubles, so each step gains
-the digits that the double factorisation has.
+the digits that the double factorisation has. All tests are on the coefficients of a correction: a
+norm of the residual would not see a layer, or a corner of area 1e-16.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from layerfem.errors import SolverError
-from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
-from layerfem.fem.factors import SingularError
-from layerfem.fem.interval.galerkin import GalerkinSystem
-from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.errors import DivergenceError, SingularError
+from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.fem.protocols import Approximation, DiscreteSystem, Discretisation, Jacobian
+from layergrid.grid import Floats
 
+# Heuristics. They steer the search, and no error bound depends on them.
 _SMALLEST_DAMPING = 2.0**-10
-_ROUNDING_BELOW = 1e-6
-_KEEP_JACOBIAN_BELOW = 1e-3
-
-
-class DivergenceError(SolverError):
-    """Newton's method found no solution from its start."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "Newton's method did not converge; the problem may have no solution, or need a `guess`"
-            " nearer to one, or a mesh that resolves its layers"
-        )
+_KEEP_JACOBIAN_BELOW = 1e-3  # A contraction.
+_MAY_BE_ROUNDING = 1e-6  # A relative correction; of a linear problem, the next one.
+_MAY_BE_LINEAR_ROUNDING = 1e-3
+_SHORT_MOVE = 2.0**-8
 
 
 class Iterate(NamedTuple):
-    """Where the loop ended.
+    """Where Newton's method ended.
 
     Attributes:
         u: The coefficients.
@@ -40,84 +33,143 @@ class Iterate(NamedTuple):
     """
 
     u: Array
-    jacobian: Linearisation
+    jacobian: Jacobian
     uncertainty: float
     steps: int
 
 
-def _sizes(coefficients: Array) -> Array:
-    return np.abs(to_floats(coefficients)).max(axis=(1, 2))
+class Solved[F: Approximation](NamedTuple):
+    """A discrete solution w, its equations, and their Jacobian at w or near it."""
+
+    w: F
+    system: DiscreteSystem[F]
+    jacobian: Jacobian
+
+    def correction(self) -> Floats:
+        """One more Newton correction, to be subtracted. It shows the rounding of the solve."""
+        return self.jacobian.solve(self.system.residual(self.system.coefficients(self.w)))
 
 
-def newton(
-    system: GalerkinSystem,
+def solve_on_mesh[F: Approximation](space: Discretisation[F], start: F) -> Solved[F]:
+    """Solve on the mesh of `start`; after a failure, with the discretisation's remedy for it."""
+    while True:
+        system = space.system(start)
+        try:
+            u, jacobian, *_ = newton(system, system.coefficients(start), accuracy=space.accuracy)
+            return Solved(system.function(u), system, jacobian)
+        except (DivergenceError, SingularError):
+            if (again := space.remedy(start)) is None:
+                raise
+            start = again
+
+
+def newton[F: Approximation](
+    system: DiscreteSystem[F],
     u: Array,
     *,
     accuracy: float | None = None,
     max_steps: int = 40,
-    jacobian: Linearisation | None = None,
+    jacobian: Jacobian | None = None,
 ) -> Iterate:
-    """Iterate from `u` until the relative `accuracy` is reached or rounding stops the progress.
-
-    Steps are damped by the natural monotonicity test (Deuflhard, Newton Methods for Nonlinear
-    Problems): the next correction, with the same Jacobian, must be smaller than this one.
+    """Iterate u <- u - λ R'(u)^-1 R(u) until `accuracy` is reached or rounding stops the progress.
 
     Args:
-        system: The discrete equations.
+        system: The discrete equations R(u) = 0.
         u: The start, in their arithmetic.
-        accuracy: By default, that of the arithmetic.
+        accuracy: Relative to each unknown; by default, that of the arithmetic.
         max_steps: The most linearisations.
-        jacobian: A linearisation near `u` on the same cells, to start with.
+        jacobian: A linearisation near `u` on the same mesh, to start with.
 
     Raises:
         SingularError: If the Jacobian is singular, or a linear problem's corrections do not shrink.
         DivergenceError: If damping does not help.
     """
-    arithmetic, linear = system.arithmetic, system.equations.compiled.linear
+    arithmetic, linear = system.arithmetic, system.linear
     if accuracy is None:
         accuracy = 10.0**-arithmetic.digits if arithmetic.digits else arithmetic.epsilon
-    residual = system.residual(u)
-    if not np.isfinite(residual).all():
-        raise DivergenceError
-    jacobian = jacobian or Linearisation(system, u)
-    step, steps, sizes = jacobian.solve(residual), 1, _sizes(u)
     with DOUBLES.active(), arithmetic.active():
+        residual = system.residual(u)
+        if not np.isfinite(system.norms(residual)).all():
+            raise DivergenceError
+        jacobian = jacobian or system.linearise(u)
+        step, steps, sizes = jacobian.solve(residual), 1, system.norms(u)
         while True:
-            scale = np.maximum(np.maximum(sizes, _sizes(step)), 1e-300)
-            length = float((_sizes(step) / scale).max())
+            search = _LineSearch(system, jacobian, u, step, sizes)
+            length = search.length
             if length <= accuracy:
                 return Iterate(u - arithmetic.array(step), jacobian, length, steps)
-            damping, smooth = 1.0, length > _ROUNDING_BELOW and not linear
-            while True:
-                trial = u - arithmetic.array(damping * step)
-                following = jacobian.solve(residual := system.residual(trial))
-                contraction = float((_sizes(following) / scale).max()) / length
-                if system.crosses_pole(u, trial):
-                    contraction = np.inf
-                if contraction <= 1 - damping / (4 if smooth else 2):
-                    break
-                if not (smooth or linear) and length > 1e3 * arithmetic.epsilon:
-                    # Rounding changes the correction after any move; curvature needs a long one.
-                    near = jacobian.solve(system.residual(u - arithmetic.array(step / 256)))
-                    smooth = float((_sizes(near - step) / scale).max()) < length / 16
-                stuck = not smooth or damping <= _SMALLEST_DAMPING
-                if stuck and _sizes(step).max() <= 1e-3 * scale.max() * (1 if linear else 1e-3):
-                    return Iterate(u, jacobian, length, steps)
-                if stuck:
-                    raise SingularError if linear else DivergenceError
-                damping /= 2 if contraction < 10 else 4
-            u, step = trial, following
-            if length > 1e-3:
-                sizes = _sizes(u)
+            if (move := search.damped()) is None:
+                return Iterate(u, jacobian, length, steps)
+            u, residual, step, damping, contraction = move
+            if length > _MAY_BE_LINEAR_ROUNDING:
+                sizes = system.norms(u)
             if damping == 1 and (linear or contraction < _KEEP_JACOBIAN_BELOW):
-                # Applying the next correction leaves about `contraction` of it, on a like mesh.
-                left = length * contraction * min(1.0, 1e3 * contraction)
-                if left <= accuracy and (_sizes(step) <= 1e-6 * sizes).all():
+                # Applying the next correction leaves about `contraction` of it, with a reserve.
+                left = length * contraction * min(1.0, contraction / _KEEP_JACOBIAN_BELOW)
+                if left <= accuracy and (system.norms(step) <= _MAY_BE_ROUNDING * sizes).all():
                     return Iterate(u - arithmetic.array(step), jacobian, left, steps)
                 continue
             if (steps := steps + 1) > max_steps:
-                if length < _ROUNDING_BELOW:
+                if length < _MAY_BE_ROUNDING:
                     return Iterate(u, jacobian, length, steps)
                 raise DivergenceError
-            jacobian = Linearisation(system, u)
+            jacobian = system.linearise(u)
             step = jacobian.solve(residual)
+
+
+class _Move(NamedTuple):
+    u: Array
+    residual: Floats
+    next_step: Floats
+    damping: float
+    contraction: float
+
+
+class _LineSearch[F: Approximation]:
+    """The damping λ of one step, by the natural monotonicity test.
+
+    The next correction, with the same Jacobian, must be at most 1 - λ/4 times this one (Deuflhard,
+    Newton Methods for Nonlinear Problems).
+    """
+
+    def __init__(
+        self, system: DiscreteSystem[F], jacobian: Jacobian, u: Array, step: Floats, sizes: Floats
+    ) -> None:
+        self._system, self._jacobian, self._u, self._step = system, jacobian, u, step
+        self._norms = system.norms(step)
+        self._scale = np.maximum(np.maximum(sizes, self._norms), np.finfo(float).tiny)
+        self.length = float((self._norms / self._scale).max())
+
+    def damped(self) -> _Move | None:
+        """The longest move that passes the test; None if the correction is only rounding."""
+        system = self._system
+        damping, curved = 1.0, self.length > _MAY_BE_ROUNDING and not system.linear
+        while True:
+            move = self._moved(damping)
+            contraction = np.inf if system.crosses_pole(self._u, move.u) else move.contraction
+            if contraction <= 1 - damping / (4 if curved else 2):
+                return move
+            curved = curved or self._is_curvature()
+            if not curved or damping <= _SMALLEST_DAMPING:
+                break
+            damping /= 2 if contraction < 10 else 4
+        rounding = _MAY_BE_LINEAR_ROUNDING if system.linear else _MAY_BE_ROUNDING
+        if self._norms.max() <= rounding * self._scale.max():
+            return None
+        raise SingularError if system.linear else DivergenceError
+
+    def _moved(self, damping: float) -> _Move:
+        step = self._step if damping == 1 else damping * self._step
+        u = self._u - self._system.arithmetic.array(step)
+        residual = self._system.residual(u)
+        next_step = self._jacobian.solve(residual)
+        return _Move(u, residual, next_step, damping, self._relative(next_step))
+
+    def _is_curvature(self) -> bool:
+        """Rounding changes the correction after any move; curvature needs a long one."""
+        if self._system.linear or not self.length > 1e3 * self._system.arithmetic.epsilon:
+            return False
+        return self._relative(self._moved(_SHORT_MOVE).next_step - self._step) < _SHORT_MOVE**0.5
+
+    def _relative(self, step: Floats) -> float:
+        return float((self._system.norms(step) / self._scale).max()) / self.length

@@ -17,7 +17,8 @@ from layerfem.expressions.arithmetic import DOUBLES, Array, arithmetic_for
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.distance import distance, distance_by_cell
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.galerkin import GalerkinSystem, Scheme
+from layerfem.fem.interval.galerkin import Scheme
+from layerfem.fem.interval.system import GalerkinSystem
 from layerfem.options import LINSS_ESTIMATORS, SolverOptions
 from layerfem.solvers.newton import newton
 from layerfem.solving.meshing import adaptive_solution, degrees_of, fits, grid_for, spec_of

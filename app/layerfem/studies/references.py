@@ -22,8 +22,8 @@ from layerfem.expressions.evaluator import Coordinate, Evaluator
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.galerkin import GalerkinSystem
 from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.fem.interval.system import GalerkinSystem
 from layerfem.solvers.newton import newton
 from layerfem.solving.discrete import Discrete
 from layerfem.solving.meshing import check_size

@@ -40,7 +40,7 @@ class Scheme:
         return gauss, table(degree, ("equispaced", degree + 1), arithmetic)
 
 
-class GalerkinSystem:
+class WeakForm:
     """The equations (F, v') + strength (G, v) = boundary terms.
 
     At an end, the row of unknown i is share * (weak residual - n F_i) + n B_i, where n is the outer

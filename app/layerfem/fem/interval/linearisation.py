@@ -8,7 +8,7 @@ from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.fem.basis import Table
 from layerfem.fem.factors import Factors, interleave
 from layerfem.fem.interval.assembly import Assembler, Kind, assembler_for
-from layerfem.fem.interval.galerkin import GalerkinSystem
+from layerfem.fem.interval.galerkin import WeakForm
 from layerfem.fem.interval.lagrange import dofs_as_modes, modes_at_dofs
 from layerfem.problem.compiled import Entry, Terms
 
@@ -28,7 +28,7 @@ class Linearisation:
         u: The coefficients at which they are linearised.
         comparison: Replace each coupling between unknowns by the worst of its size, which gives the
             operator that barriers are computed with.
-        inverse_step: By unknown, cell and Gauss point, a reaction to add for pseudo-time.
+        inverse_step: 1/dt of a step in pseudo-time, in units of diffusion/length^2.
 
     Raises:
         SingularError: If the Jacobian cannot be factored.
@@ -36,11 +36,11 @@ class Linearisation:
 
     def __init__(
         self,
-        system: GalerkinSystem,
+        system: WeakForm,
         u: Array,
         *,
         comparison: bool = False,
-        inverse_step: Array = None,
+        inverse_step: float = 0.0,
     ) -> None:
         self.system = system
         self._comparison, self._inverse_step = comparison, inverse_step
@@ -56,7 +56,7 @@ class Linearisation:
         self._factors = Factors(*matrix)
 
     def solve(self, residual: Array) -> Array:
-        """The coefficients that the Jacobian takes to a residual of `GalerkinSystem.residual`."""
+        """The coefficients that the Jacobian takes to a residual of `WeakForm.residual`."""
         size, degree, dofs = len(residual), self.system.degree, self._dofs
         to_modes = dofs_as_modes(degree)
         with DOUBLES.active():
@@ -142,9 +142,9 @@ class Linearisation:
             if self._comparison and i != j:
                 value = -np.abs(value) * np.sign(partials[Entry(i, i, 1)])
             coefficients[i, j][0, order] = system.homotopy * value
-        if self._inverse_step is not None:
+        if self._inverse_step:
             for i in range(size):
-                added = self._inverse_step[i] * partials[Entry(i, i, 1)]
+                added = self._inverse_step / system.equations.length**2 * partials[Entry(i, i, 1)]
                 coefficients[i, i][0, 0] = coefficients[i, i].get((0, 0), 0.0) + added
         return coefficients
 
