@@ -1,20 +1,26 @@
-"""Finding the cell of a point that a user gives as a double, a decimal string or a fraction."""
+"""Points as users give and get them: doubles, decimal strings and fractions, with their cells."""
 
 from bisect import bisect_right
-from decimal import Decimal, InvalidOperation
+from collections.abc import Iterator
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal, InvalidOperation
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import Array
+from layerfem.limits import MAX_DIGITS
 from layergrid import Grid
 
 _LARGEST_EXPONENT = 1000
+_EXACT = Context(prec=2000)
+_FRACTIONS = Context(prec=MAX_DIGITS + 20)
+_DIGITS_IN_CELL = 12
+
+type Point = float | str | Decimal | Fraction
 
 
-def exact_point(point: Any) -> Fraction:
+def exact_point(point: Point) -> Fraction:
     """A point as a fraction: a string means its exact decimal value, or a quotient like 1/3.
 
     Raises:
@@ -33,7 +39,7 @@ def exact_point(point: Any) -> Fraction:
         ) from None
 
 
-def locate_exactly(grid: Grid, points: list[Any]) -> tuple[Array, list[Fraction]]:
+def locate_exactly(grid: Grid, points: list[Point]) -> tuple[Array, list[Fraction]]:
     """The cell of each point and the exact fraction of the way through it."""
     left, right = grid.anchors[0], grid.anchors[-1]
     cells, fractions = [], []
@@ -84,7 +90,41 @@ def locate_doubles(grid: Grid, x: Array) -> tuple[Array, Array]:
     return cells, t
 
 
-def _outside(point: Any, grid: Grid) -> InputError:
+def locate(grid: Grid, points: Array) -> tuple[Array, Array]:
+    """The cells and fractions of an array of doubles, or exactly those of an array of objects."""
+    if points.dtype == object:
+        cells, exact = locate_exactly(grid, list(points.flat))
+        return cells.reshape(points.shape), np.array(exact, dtype=object).reshape(points.shape)
+    cells, fractions = locate_doubles(grid, points.astype(float).ravel())
+    return cells.reshape(points.shape), fractions.reshape(points.shape)
+
+
+def decimal_points(grid: Grid, each: int) -> Iterator[tuple[str, int, Decimal]]:
+    """Evenly spaced points of every cell, moved to short decimals: text, cell and fraction."""
+    anchors = [_EXACT.divide(a.numerator, a.denominator) for a in grid.anchors]
+    short = {anchor for anchor in anchors if len(anchor.as_tuple().digits) <= 300}
+    nodes = (
+        _EXACT.add(anchors[i], Decimal(offset))
+        for i, offset in zip(grid.index.tolist(), grid.offsets.tolist(), strict=True)
+    )
+    steps = [Decimal(k) / each for k in range(each)]
+    left = next(nodes)
+    for cell, right in enumerate(nodes):
+        width = _EXACT.subtract(right, left)
+        unit = Decimal((0, (1,), width.adjusted() - _DIGITS_IN_CELL))
+        for step in steps if cell < grid.cells - 1 else [*steps, Decimal(1)]:
+            x = _EXACT.fma(width, step, left)
+            if step not in (0, 1):
+                x = x.quantize(unit, context=_EXACT)
+            elif x not in short:
+                x = x.quantize(unit, ROUND_FLOOR if step else ROUND_CEILING, _EXACT)
+            x = x.normalize(_EXACT)
+            written = f"{x:f}" if x.adjusted() > -7 else f"{x:e}"
+            yield written if x else "0", cell, _FRACTIONS.divide(_EXACT.subtract(x, left), width)
+        left = right
+
+
+def _outside(point: Point, grid: Grid) -> InputError:
     return InputError(
         f"the point {point} is outside the domain [{grid.nodes[0]:.17g}, {grid.nodes[-1]:.17g}];"
         " choose one inside it"

@@ -1,22 +1,45 @@
 """Continuous piecewise polynomials on a grid, in any precision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
+from itertools import batched
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_ball, to_floats
+from layerfem.coefficients.equations import equations_of, state_of
+from layerfem.expressions.arithmetic import (
+    DOUBLES,
+    Arithmetic,
+    Array,
+    arithmetic_for,
+    to_ball,
+    to_floats,
+)
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.fem.basis import increments, interpolation_table, modes, table
+from layerfem.fem.function import Order, grid_arrays, packed, require, saved_grid, unpacked
 from layerfem.fem.interval.cells import Cells
+from layerfem.limits import MAX_DEGREE, MAX_DIGITS
+from layerfem.mesh.points import decimal_points, locate
+from layerfem.problem.problem import Problem
 from layergrid import Grid, Points
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+    from mpi4py.MPI import Comm
+
+_SAMPLES_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
     """The coefficients of the modes (see `basis`), indexed by unknown, cell and mode."""
 
+    kind: ClassVar[str] = "interval"
     grid: Grid
     coefficients: Array
     arithmetic: Arithmetic = DOUBLES
@@ -42,6 +65,21 @@ class Field:
     def degree(self) -> int:
         """The highest degree of any cell."""
         return self.coefficients.shape[-1] - 1
+
+    @property
+    def cell_count(self) -> int:
+        """The number of cells."""
+        return self.grid.cells
+
+    @property
+    def dofs(self) -> int:
+        """The number of degrees of freedom."""
+        return len(self.coefficients) * (self.grid.cells * self.degree + 1)
+
+    @property
+    def mesh_text(self) -> str:
+        """The cells in words."""
+        return "1 cell" if self.grid.cells == 1 else f"{self.grid.cells:,} cells"
 
     @cached_property
     def cells(self) -> Cells:
@@ -85,7 +123,7 @@ class Field:
                 total = total / self.cells.widths[cells]
             return self.arithmetic.midpoints(total)
 
-    def at(self, where: Points | Coordinate, order: int = 0, cells: Array = None) -> Array:
+    def at(self, where: Points | Coordinate, order: int = 0, cells: Array | None = None) -> Array:
         """A derivative in x at anchored points, in the given cells or in those that hold them."""
         index, offsets = np.broadcast_arrays(where.index, where.offsets)
         if cells is None:
@@ -121,3 +159,79 @@ class Field:
         result = result.reshape(len(result), -1, self.degree + 1)
         result[:, :-1, 1] = result[:, 1:, 0]
         return result
+
+    def evaluate(self, points: Sequence[Array], order: Order) -> Array:
+        """A derivative at a user's points; at a node, from the right."""
+        own, cells, t = self._located(points[0])
+        return own.in_cells(cells, t, order[0]).reshape(len(self.coefficients), *points[0].shape)
+
+    def flux(self, problem: Problem, points: Sequence[Array]) -> Array:
+        """-d u' at a user's points, where d > 0 is the coefficient of u'' as written."""
+        own, cells, t = self._located(points[0])
+        equations, grid = equations_of(problem), self.grid
+        from_right = (to_floats(t) > 0.5).astype(int)
+        values, slopes = own.in_cells(cells, t), own.in_cells(cells, t, 1)
+        with own.arithmetic.active():
+            node = cells + from_right
+            offsets = own.cells.offsets[node] + own.cells.widths[cells] * (t - from_right)
+            sides = equations.breakpoints.probes, equations.breakpoints.of_cells(grid)[cells]
+            where = Coordinate(grid.anchors, grid.index[node], offsets, *sides)
+            diffusion = equations.evaluator(equations.compiled.diffusion)(
+                own.arithmetic, [where], state_of([values, slopes])
+            )
+            fluxes = [-abs(d) * slope for d, slope in zip(diffusion, slopes, strict=True)]
+        return np.reshape(fluxes, (len(fluxes), *points[0].shape))
+
+    def snapshot(self, time: Fraction | None = None) -> Self:
+        """Itself."""
+        return self
+
+    def samples(self) -> Iterator[tuple[list[Sequence[str]], Array]]:
+        """Decimal points, with the values and the derivatives there."""
+        # Twice the points that determine a polynomial draw it well, unless the mesh is fine anyway.
+        each = max(self.degree * (2 if self.grid.cells < 1000 else 1), -(-200 // self.grid.cells))
+        for batch in batched(decimal_points(self.grid, each), _SAMPLES_AT_ONCE):
+            x, cells, fractions = zip(*batch, strict=True)
+            t = self._numbers(fractions)
+            yield [x], np.vstack([self.in_cells(np.array(cells), t, order) for order in (0, 1)])
+
+    def to_dolfinx(self, comm: "Comm | None" = None) -> "fem.Function":
+        """The field in doubles, whole on every rank."""
+        from layerfem.fem.interval.lagrange import to_function
+
+        return to_function(self)
+
+    def to_arrays(self) -> dict[str, ArrayLike]:
+        """The grid and the coefficients; and for plain NumPy, the nodes and the values there."""
+        at_nodes = np.hstack([self.coefficients[:, :, 0], self.coefficients[:, -1:, 1]])
+        return grid_arrays(self.grid) | {
+            "digits": self.arithmetic.digits or 0,
+            "coefficients": packed(self.coefficients),
+            "nodes": self.grid.nodes,
+            "values": to_floats(at_nodes),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], problem: Problem) -> Self:
+        """The field of `to_arrays`."""
+        grid, digits = saved_grid(arrays, problem.domain), int(arrays["digits"])
+        require(0 <= digits <= 4 * MAX_DIGITS, "number of digits")
+        coefficients = unpacked(arrays["coefficients"], digits)
+        _, cells, count = coefficients.shape
+        require(cells == grid.cells and 2 <= count <= 2 * MAX_DEGREE, "coefficient array")
+        return cls(grid, coefficients, arithmetic_for(digits or None))
+
+    @cached_property
+    def _rounded(self) -> "Field":
+        return self.converted(DOUBLES)
+
+    def _located(self, x: Array) -> tuple["Field", Array, Array]:
+        """The field in the precision that the points ask for, and their cells and fractions."""
+        cells, t = locate(self.grid, x.ravel())
+        return (self, cells, self._numbers(t)) if x.dtype == object else (self._rounded, cells, t)
+
+    def _numbers(self, exact: Array | Sequence[Fraction]) -> Array:
+        if self.arithmetic is DOUBLES:
+            return np.array(exact, dtype=float)
+        with self.arithmetic.active():
+            return np.array([to_ball(Fraction(t)) for t in exact], dtype=object)

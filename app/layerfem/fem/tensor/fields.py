@@ -5,19 +5,30 @@ its nodes, and a point is found in each direction by itself.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache, cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array
+from layerfem.fem.function import Order, grid_arrays, require, saved_grid, unpacked
 from layerfem.fem.tensor.axis import Axis, Samples, tabulate
+from layerfem.mesh.points import decimal_points, locate
+from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid, Indices, Points
 
-type Grids = tuple[Grid, Grid]
-type Order = tuple[int, int]
-"""How often to differentiate in x and in y."""
+if TYPE_CHECKING:
+    from basix.finite_element import FiniteElement
+    from dolfinx import fem
+    from mpi4py.MPI import Comm
 
+type Grids = tuple[Grid, Grid]
+
+_POINTS_AT_ONCE = 2**16
 VALUE, D_X, D_Y = (0, 0), (1, 0), (0, 1)
 TRIANGLES = np.array([[(0, 0), (1, 0), (1, 1)], [(0, 0), (0, 1), (1, 1)]])
 """The vertices of the two halves of a rectangle, cut by its rising diagonal."""
@@ -28,6 +39,7 @@ class Field(ABC):
     """A function on the tensor product of two grids."""
 
     kind: ClassVar[str]
+    cell_type: ClassVar[str] = "quadrilateral"
     grids: Grids
     degree: int
     values: Floats
@@ -41,6 +53,27 @@ class Field(ABC):
     def scale(self) -> float:
         """The largest nodal value, in magnitude."""
         return float(max(self.values.max(), -self.values.min()))
+
+    @property
+    def sizes(self) -> Floats:
+        """The scale, for the one unknown."""
+        return np.array([self.scale])
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        """Double precision."""
+        return DOUBLES
+
+    @property
+    def cell_count(self) -> int:
+        """The number of quadrilaterals or triangles."""
+        return self.grids[0].cells * self.grids[1].cells * (2 if self.kind == "triangle" else 1)
+
+    @property
+    def mesh_text(self) -> str:
+        """The cells in words."""
+        cells = "pairs of triangles" if self.kind == "triangle" else "quadrilaterals"
+        return f"{self.grids[0].cells} x {self.grids[1].cells} {cells}"
 
     def at(self, x: Samples, y: Samples, order: Order = VALUE) -> Floats:
         """The function or a first derivative at the points (x, y), whose arrays broadcast."""
@@ -64,6 +97,60 @@ class Field(ABC):
         t = np.arange(self.degree) / self.degree
         x, y = (Samples.each(grid, t, closed=True) for grid in self.grids)
         return self.on_tensor(x, y)
+
+    def evaluate(self, points: Sequence[Array], order: Order) -> Floats:
+        """The function or a first derivative at a user's points; on a mesh line, from above."""
+        (i, s), (j, t) = map(locate, self.grids, points)
+        i, s, j, t = np.broadcast_arrays(i, s.astype(float), j, t.astype(float))
+        values = np.empty((1, *i.shape))
+        for start in range(0, i.size, _POINTS_AT_ONCE):
+            run = slice(start, start + _POINTS_AT_ONCE)
+            x = Samples(self.grids[0], i.flat[run], s.flat[run])
+            values.flat[run] = self.at(x, Samples(self.grids[1], j.flat[run], t.flat[run]), order)
+        return values
+
+    def flux(self, problem: Problem, points: Sequence[Array]) -> None:
+        """There is none on a rectangle."""
+        return None
+
+    def snapshot(self, time: Fraction | None = None) -> Self:
+        """Itself."""
+        return self
+
+    def samples(self) -> Iterator[tuple[list[Sequence[str]], Floats]]:
+        """Decimal points and the values there, for one x after the other."""
+        texts, points = [], []
+        for grid in self.grids:
+            each = max(self.degree, -(-32 // grid.cells))
+            written, cells, fractions = zip(*decimal_points(grid, each), strict=True)
+            texts.append(written)
+            points.append(grid.inside(cells, np.array(fractions, dtype=float)))
+        for x, line in zip(texts[0], self.on_points(points[0], points[1]), strict=True):
+            yield [[x] * len(line), texts[1]], line[None]
+
+    def to_dolfinx(self, comm: "Comm | None" = None) -> "fem.Function":
+        """The function on the true mesh, with its coordinates rounded to doubles."""
+        from layerfem.fem.tensor.index_mesh import create_function
+
+        return create_function(self, comm)
+
+    def to_arrays(self) -> dict[str, ArrayLike]:
+        """The grids, the degree and the values."""
+        grids = grid_arrays(self.grids[0], "x_") | grid_arrays(self.grids[1], "y_")
+        return grids | {"degree": self.degree, "values": self.values}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], problem: Problem) -> "Field":
+        """The field of `to_arrays`."""
+        x, y = (saved_grid(arrays, problem.domain[i], name) for i, name in enumerate(("x_", "y_")))
+        k, values = int(arrays["degree"]), unpacked(arrays["values"], None)
+        if cls is Mixed:
+            slopes = unpacked(arrays["x_slopes"], None), unpacked(arrays["y_slopes"], None)
+            shapes = [(x.cells, y.cells), (x.cells + 1, y.cells), (x.cells, y.cells + 1)]
+            require([array.shape for array in (values, *slopes)] == shapes, "array of values")
+            return Mixed((x, y), k, values, slopes)
+        require(k > 0 and values.shape == (x.cells * k + 1, y.cells * k + 1), "array of values")
+        return cls((x, y), k, values)
 
     @abstractmethod
     def _at(self, x: Samples, y: Samples, order: Order) -> Floats: ...
@@ -105,7 +192,7 @@ class Quadrilaterals(Field):
 class Triangles(Field):
     """A continuous P_k function. Its nodes fill the same lattice as those of Q_k."""
 
-    kind = "triangle"
+    kind = cell_type = "triangle"
 
     def _at(self, x: Samples, y: Samples, order: Order) -> Floats:
         k = self.degree
@@ -148,6 +235,10 @@ class Mixed(Field):
         """The number of cells and edges."""
         return self.values.size + self.slopes[0].size + self.slopes[1].size
 
+    def to_arrays(self) -> dict[str, ArrayLike]:
+        """The slopes too."""
+        return super().to_arrays() | {"x_slopes": self.slopes[0], "y_slopes": self.slopes[1]}
+
     def _at(self, x: Samples, y: Samples, order: Order) -> Floats:
         if not any(order):
             return self.values[x.cells, y.cells]
@@ -156,7 +247,7 @@ class Mixed(Field):
 
 
 @cache
-def lagrange_element(cell_type: str, degree: int, variant: str = "gll_warped") -> Any:
+def lagrange_element(cell_type: str, degree: int, variant: str = "gll_warped") -> "FiniteElement":
     """The Basix element."""
     import basix
 
