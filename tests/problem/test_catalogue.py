@@ -12,6 +12,7 @@ from layerfem.expressions.evaluator import Coordinate, Evaluator
 from layerfem.expressions.tape import Tape
 from layerfem.problem import catalogue
 from layerfem.problem.files import load
+from problem.terms import fluxes, lowers, multipliers, residuals
 
 SOLVED = [name for name in catalogue.names() if load(name).model.exact]
 THICK = {"eps": 0.3, "eps1": 0.2, "eps2": 0.5, "Ha": 2, "thiele": 2, "Bi": 5, "L": 2e-9}
@@ -40,11 +41,15 @@ def check_line(problem):
         return evaluate(expression, state, problem.parameters)
 
     for share, (flux, multiplier, lower) in product(
-        SHARES, zip(model.flux, model.multiplier, model.lower, strict=True)
+        SHARES, zip(fluxes(model), multipliers(model), lowers(model), strict=True)
     ):
         x = real(a + share * (b - a))
         assert close(at(multiplier, x) * slope(lambda t, f=flux: at(f, t), x), at(lower, x), 1e-40)
-    for x, conditions in zip((real(a) + 2 * STEP, real(b)), model.conditions, strict=True):
+    for x, conditions in zip(
+        (real(a) + 2 * STEP, real(b)),
+        [model.conditions_at((0, end)) for end in (0, 1)],
+        strict=True,
+    ):
         assert all(abs(at(condition, x)) < 1e-24 for condition in conditions)
 
 
@@ -61,10 +66,10 @@ def check_plane(problem):
         u_xx = (u(x + STEP, y) - 2 * u(x, y) + u(x - STEP, y)) / STEP**2
         u_yy = (u(x, y + STEP) - 2 * u(x, y) + u(x, y - STEP)) / STEP**2
         d1, d2 = (at(d, x, y) for d in model.diffusion)
-        assert close(d1 * u_xx + d2 * u_yy, at(model.lower, x, y), 1e-40)
+        assert close(d1 * u_xx + d2 * u_yy, at(lowers(model)[0], x, y), 1e-40)
         for end in 0, 1:
-            assert abs(at(model.conditions[0][end], end, y)) < 1e-100
-            assert abs(at(model.conditions[1][end], x, end)) < 1e-100
+            assert abs(at(residuals(model)[end], end, y)) < 1e-100
+            assert abs(at(residuals(model)[2 + end], x, end)) < 1e-100
 
 
 @pytest.mark.parametrize("thick", [False, True])

@@ -11,6 +11,7 @@ from layerfem.errors import InputError
 from layerfem.expressions.tape import Tape
 from layerfem.problem import catalogue
 from layerfem.problem.files import load, loads
+from problem.terms import lowers, multipliers
 
 TEXT = """\
 title = "Linß"
@@ -56,8 +57,8 @@ def test_every_way_of_saving_gives_the_same_problem(form, tmp_path):
     model, eps = problem.model, Fraction("1.00000000000000000001e-8")
     assert (problem.title, problem.name, problem.domain) == ("Linß", str(path), (-1, 1))
     assert problem.parameter_values == {"eps": 1e-8}
-    assert problem.parameters.exact(model.multiplier[0]) == eps**2
-    assert close(evaluate(model.lower[0], {"x": 2, "u0": 3}), by_python("15 - exp(-2)"))
+    assert problem.parameters.exact(multipliers(model)[0]) == eps**2
+    assert close(evaluate(lowers(model)[0], {"x": 2, "u0": 3}), by_python("15 - exp(-2)"))
     assert loads(problem.text).domain == (-1, 1) and "\r" not in problem.text
 
 
@@ -163,7 +164,7 @@ def test_a_python_file(tmp_path):
     head = "from layerfem.problem.problem import Problem\n"
     path.write_text(head + "problem = Problem(diffusion=lambda e: e**2, parameters={'e': 1})")
     problem = load(path, e=0.1)
-    assert problem.parameters.exact(problem.model.multiplier[0]) == Fraction(1, 100)
+    assert problem.parameters.exact(multipliers(problem.model)[0]) == Fraction(1, 100)
     assert (problem.name, problem.text) == (str(path), None)
     for line, message in [
         ("other = 1", "does not define `problem`"),
@@ -199,8 +200,8 @@ def test_a_damaged_file_gives_a_problem_or_an_input_error(name, edits):
     except InputError as error:
         assert str(error)
     else:
-        lower = problem.model.lower
-        assert Tape(lower if problem.dimension == 1 else [lower]).outputs
+        lower = lowers(problem.model)
+        assert Tape(lower).outputs
 
 
 def test_the_files_in_the_reference_load():

@@ -6,6 +6,7 @@ import pytest
 from expressions.oracle import by_python, close, evaluate
 from layerfem.errors import InputError
 from layerfem.problem.problem import Problem
+from problem.terms import fluxes, lowers, multipliers, residuals
 
 POINT = {"x": "0.3", "y": "0.8", "u": "1.3", "du": "-1.7", "v": "0.6", "dv": "2.9", "uy": "4.1"}
 SYMBOLS = {"u": "u0", "du": "u0'", "v": "u1", "dv": "u1'", "uy": "u0_y"}
@@ -50,11 +51,13 @@ def assert_equal(problem, expressions, meanings):
 def test_one_equation(equation, flux, multiplier, lower):
     problem = stated(equation, exact="x^3")
     model = problem.model
-    assert_equal(problem, model.flux + model.multiplier + model.lower, [flux, multiplier, lower])
+    assert_equal(
+        problem, fluxes(model) + multipliers(model) + lowers(model), [flux, multiplier, lower]
+    )
 
 
 @pytest.mark.parametrize(
-    ("equations", "fluxes", "second_derivatives"),
+    ("equations", "expected", "second_derivatives"),
     [
         (["-v'' = u", "a*u'' = v"], ["du", "dv"], ["v/a", "-u"]),
         (["-a*v'' = u", "(u' + u*v')' = 0"], ["du + u*dv", "dv"], ["0", "-u/a"]),
@@ -63,11 +66,11 @@ def test_one_equation(equation, flux, multiplier, lower):
         (["x*u'' + v'' = 1", "(exp(x)*u')' = 0"], ["du", "dv"], ["-du", "1 + x*du"]),
     ],
 )
-def test_systems(equations, fluxes, second_derivatives):
+def test_systems(equations, expected, second_derivatives):
     problem = stated(equations)
     model = problem.model
-    quotients = [g / m for g, m in zip(model.lower, model.multiplier, strict=True)]
-    assert_equal(problem, [*model.flux, *quotients], fluxes + second_derivatives)
+    quotients = [g / m for g, m in zip(lowers(model), multipliers(model), strict=True)]
+    assert_equal(problem, [*fluxes(model), *quotients], expected + second_derivatives)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +122,7 @@ def test_refused_equations(equation, cause):
 )
 def test_conditions(boundary, left, right):
     problem = stated("u'' = 0", boundary=boundary)
-    assert_equal(problem, sum(problem.model.conditions, ()), [left, right])
+    assert_equal(problem, residuals(problem.model), [left, right])
 
 
 @pytest.mark.parametrize(
@@ -148,7 +151,7 @@ def test_refused_conditions(boundary, cause):
 def test_each_unknown_needs_a_condition_at_each_end():
     equations = ["u'' = v", "v'' = u"]
     problem = stated(equations, boundary=["u(0) = v(0)", "u'(0) = 1", "u(1) = v(1) = 0"])
-    assert_equal(problem, sum(problem.model.conditions, ()), ["u - v", "du - 1", "u", "v"])
+    assert_equal(problem, residuals(problem.model), ["u - v", "du - 1", "u", "v"])
     with pytest.raises(InputError, match="x = 0 repeat each other"):
         stated(equations, boundary=["u(0) = 0", "u(0) = 1", "u(1) = v(1) = 0"])
 
@@ -169,8 +172,8 @@ def test_a_rectangle():
     problem = stated("a*Δu + u_yy = u^3 - x*y", domain=SQUARE, boundary=boundary)
     model = problem.model
     assert (problem.dimension, problem.domain) == (2, SQUARE)
-    assert_equal(problem, [*model.diffusion, model.lower], ["-a", "-a - 1", "x*y - u^3"])
-    assert_equal(problem, sum(model.conditions, ()), ["u - sin(y)", "u", "-uy - a", "uy + u"])
+    assert_equal(problem, [*model.diffusion, *lowers(model)], ["-a", "-a - 1", "x*y - u^3"])
+    assert_equal(problem, residuals(model), ["u - sin(y)", "u", "-uy - a", "uy + u"])
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import ufl
 from expressions.oracle import by_python, close, evaluate
 from layerfem.errors import InputError
 from layerfem.problem.problem import Problem
+from problem.terms import fluxes, lowers, multipliers, residuals
 
 POINT = {"x": "0.3", "y": "0.8", "u": "1.3", "du": "-1.7", "v": "0.6", "dv": "2.9"}
 VALUES = dict(zip(("x", "y", "u0", "u0'", "u1", "u1'"), POINT.values(), strict=True))
@@ -35,9 +36,11 @@ def test_coefficients_are_exact():
     )
     model = problem.model
     lower = "du/3 + (1.1 + x^2 + cos(2*pi*x))*u - pi^2*exp(-x)/3"
-    assert_equal(problem, model.flux + model.multiplier + model.lower, ["du", "1e-16", lower])
     assert_equal(
-        problem, model.domain + sum(model.conditions, ()), ["0.1", "pi", "u - 1", "u - 0.2"]
+        problem, fluxes(model) + multipliers(model) + lowers(model), ["du", "1e-16", lower]
+    )
+    assert_equal(
+        problem, model.domain.ends[0] + residuals(model), ["0.1", "pi", "u - 1", "u - 0.2"]
     )
 
 
@@ -56,7 +59,7 @@ def test_coefficients_are_exact():
 )
 def test_nonlinearities(nonlinearity, meaning):
     problem = Problem(diffusion=1, nonlinearity=nonlinearity, parameters={"eps": 0.01})
-    assert_equal(problem, problem.model.lower, [meaning])
+    assert_equal(problem, lowers(problem.model), [meaning])
 
 
 def layer(x, eps):
@@ -80,7 +83,7 @@ OWN_X = ufl.SpatialCoordinate(ufl.Mesh(basix.ufl.element("Lagrange", "interval",
 )
 def test_derivatives_in_a_function(source, meaning):
     problem = Problem(diffusion=1, source=source, parameters={"eps": 0.01})
-    assert_equal(problem, problem.model.lower, [f"-({meaning})"])
+    assert_equal(problem, lowers(problem.model), [f"-({meaning})"])
 
 
 @pytest.mark.parametrize(
@@ -103,8 +106,10 @@ def test_a_rectangle(source):
         parameters={"eps": 0.01},
     )
     model = problem.model
-    assert_equal(problem, [*model.diffusion, model.lower], ["eps", "eps", "eps*(6*x - x^3)*sin(y)"])
-    assert_equal(problem, sum(model.conditions, ()), ["u", "u - sin(y)", "u", "u - x^3"])
+    assert_equal(
+        problem, [*model.diffusion, *lowers(model)], ["eps", "eps", "eps*(6*x - x^3)*sin(y)"]
+    )
+    assert_equal(problem, residuals(model), ["u", "u - sin(y)", "u", "u - x^3"])
 
 
 @pytest.mark.parametrize(
@@ -126,8 +131,8 @@ def test_a_system(reaction):
     model = problem.model
     assert problem.unknowns == ("u1", "u2")
     lower = ["2*u - x*v + u*du - 1", "-u + 3*x*v + v*du - 2"]
-    assert_equal(problem, model.multiplier + model.lower, ["1e-2", "1e-4", *lower])
-    assert_equal(problem, sum(model.conditions, ()), ["u - 1", "v - 2", "u", "v"])
+    assert_equal(problem, multipliers(model) + lowers(model), ["1e-2", "1e-4", *lower])
+    assert_equal(problem, residuals(model), ["u - 1", "v - 2", "u", "v"])
 
 
 def test_the_size_of_a_system_can_come_from_a_function():
@@ -136,7 +141,7 @@ def test_the_size_of_a_system_can_come_from_a_function():
 
 def test_the_conservative_form():
     problem = Problem(diffusion=lambda x, u: 1 + x * u, conservative=True)
-    assert_equal(problem, problem.model.flux + problem.model.multiplier, ["(1 + x*u)*du", "1"])
+    assert_equal(problem, fluxes(problem.model) + multipliers(problem.model), ["(1 + x*u)*du", "1"])
 
 
 @pytest.mark.parametrize(
@@ -188,7 +193,7 @@ def test_other_parameters_share_the_model():
     for eps in 1e-3, Fraction(1, 1000), Decimal("0.001"), "10^-3", "lambda/4000":
         second = first.with_parameters(eps=eps, lambda_=4)
         assert second.model is first.model
-        assert second.parameters.exact(second.model.multiplier[0]) == Fraction(4, 10**6)
+        assert second.parameters.exact(multipliers(second.model)[0]) == Fraction(4, 10**6)
     assert second.parameter_values == {"d": 1e-6, "eps": 1e-3, "lambda": 4}
     assert first.parameter_values == {"d": 0.01, "eps": 0.1, "lambda": 2}
     assert first.with_parameters(ε=0.5).parameter_values["d"] == 0.25

@@ -12,7 +12,7 @@ from layerfem.coefficients.breakpoints import Switches
 from layerfem.expressions.calculus import is_zero, partial, total_derivative
 from layerfem.expressions.symbols import ZERO, symbols_in, unknown
 from layerfem.expressions.tape import Stage, Tape
-from layerfem.problem.model import LineModel
+from layerfem.problem.model import Model, Side
 
 
 class Entry(NamedTuple):
@@ -80,12 +80,14 @@ class CompiledModel:
         conditions: For each end, the condition B of each unknown.
     """
 
-    def __init__(self, model: LineModel) -> None:
+    def __init__(self, model: Model) -> None:
         self.size = len(model.unknowns)
-        self.flux = model.flux
-        self.lower = tuple(g / m for g, m in zip(model.lower, model.multiplier, strict=True))
+        self.flux = tuple(equation.flux[0] for equation in model.equations)
+        self.lower = tuple(equation.lower / equation.multiplier for equation in model.equations)
         self.weak = Terms([*self.flux, *self.lower], self.size)
-        self.conditions = tuple(Terms(_by_unknown(end), self.size) for end in model.conditions)
+        self.conditions = tuple(
+            Terms(_by_unknown(model.conditions_at(Side(0, end))), self.size) for end in (0, 1)
+        )
         self.plain_flux = all(flux is unknown(i, 1) for i, flux in enumerate(self.flux))
         self.fluxes = Terms(self.flux, self.size)
         self._model = model
@@ -111,7 +113,8 @@ class CompiledModel:
     @cached_property
     def diffusion(self) -> Tape:
         """The coefficient of -u'' in each equation, scaled as the user wrote it."""
-        return Tape(m * k for m, k in zip(self._model.multiplier, self.conductivity, strict=True))
+        pairs = zip(self._model.equations, self.conductivity, strict=True)
+        return Tape(equation.multiplier * k for equation, k in pairs)
 
     @cached_property
     def switches(self) -> Switches:
@@ -174,6 +177,6 @@ def _by_unknown(conditions: Sequence[Expr]) -> list[Expr]:
 
 
 @lru_cache(maxsize=16)
-def compile_model(model: LineModel) -> CompiledModel:
+def compile_model(model: Model) -> CompiledModel:
     """The tapes of a model."""
     return CompiledModel(model)

@@ -7,7 +7,7 @@ from layerfem.errors import InputError
 from layerfem.expressions.parameters import Parameters
 from layerfem.expressions.text import located
 from layerfem.problem.conditions import Tie
-from layerfem.problem.model import LineModel, PlaneModel
+from layerfem.problem.model import Model
 from layerfem.problem.statement import read_statement
 from layerfem.problem.values import constant_value, interval_values, overridden
 
@@ -56,7 +56,7 @@ class Problem:
         InputError: If the problem is ill formed or of a kind that is not supported.
     """
 
-    model: LineModel | PlaneModel
+    model: Model
     parameters: Parameters
     domain: Any
     title: str
@@ -108,7 +108,7 @@ class Problem:
     @classmethod
     def from_model(
         cls,
-        model: LineModel | PlaneModel,
+        model: Model,
         parameters: Parameters,
         *,
         title: str = "",
@@ -121,21 +121,17 @@ class Problem:
         problem._bind(model, parameters, ())
         return problem
 
-    def _bind(
-        self, model: LineModel | PlaneModel, parameters: Parameters, ties: tuple[Tie, ...]
-    ) -> None:
+    def _bind(self, model: Model, parameters: Parameters, ties: tuple[Tie, ...]) -> None:
         self.model, self.parameters, self._ties = model, parameters, ties
-        if isinstance(model, LineModel):
-            self.domain = interval_values(model.domain, parameters)
-        else:
-            self.domain = tuple(interval_values(ends, parameters) for ends in model.domain)
+        intervals = tuple(interval_values(ends, parameters) for ends in model.domain.ends)
+        self.domain = intervals[0] if model.dimension == 1 else intervals
         for tie in ties:
             tie.check(parameters)
 
     @property
     def dimension(self) -> int:
         """1 on an interval, 2 on a rectangle."""
-        return 1 if isinstance(self.model, LineModel) else 2
+        return self.model.dimension
 
     @property
     def unknowns(self) -> tuple[str, ...]:

@@ -7,16 +7,18 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
-from layerfem.expressions.algebra import NOUGHT, literal, multiply, subtract, total
+from layerfem.expressions.algebra import NOUGHT, UNIT, literal, multiply, subtract, total
 from layerfem.expressions.callables import call, components
 from layerfem.expressions.parameters import Parameters
 from layerfem.expressions.parser import parse_equalities, parse_formula
 from layerfem.expressions.scope import Scope
+from layerfem.expressions.symbols import U_X, U_Y
 from layerfem.expressions.text import located, tokenize
 from layerfem.limits import MAX_FORMULA_LENGTH, MAX_UNKNOWNS
 from layerfem.problem import values
 from layerfem.problem.conditions import Boundary, End, Tie
-from layerfem.problem.model import LineModel, PlaneModel
+from layerfem.problem.domains import Box
+from layerfem.problem.model import Condition, Equation, Model, Side
 from layerfem.problem.normal_form import label, line_form, manufactured_source, plane_form
 
 COEFFICIENTS = ("diffusion", "convection", "reaction", "source", "nonlinearity")
@@ -25,7 +27,7 @@ COEFFICIENTS = ("diffusion", "convection", "reaction", "source", "nonlinearity")
 class Statement(NamedTuple):
     """A model, its parameters as stated, and what other values of them must keep true."""
 
-    model: LineModel | PlaneModel
+    model: Model
     parameters: Parameters
     ties: tuple[Tie, ...]
 
@@ -61,22 +63,30 @@ def _read_statement(given: dict[str, Any]) -> Statement:
     else:
         residuals = _from_coefficients(given, exact, scope)
     boundary = Boundary(scope, domain, parameters)
-    model: LineModel | PlaneModel
     if plane:
         with located("equation"):
-            diffusion, lower = plane_form(residuals[0], scope)
-        _read_boundary(given.get("boundary", 0), boundary, scope)
-        with located("boundary"):
-            sides = boundary.on_rectangle()
-        model = PlaneModel(
-            (names[0],), (domain[0], domain[1]), diffusion, lower, sides, exact, guess
-        )
+            (d_1, d_2), lower = plane_form(residuals[0], scope)
+        equations = [Equation((multiply(d_1, U_X), multiply(d_2, U_Y)), UNIT, lower)]
     else:
-        flux, multiplier, lower = zip(*line_form(residuals, scope), strict=True)
-        _read_boundary(given.get("boundary", 0), boundary, scope)
-        with located("boundary"):
-            ends = boundary.on_line()
-        model = LineModel(scope.unknowns, domain[0], flux, multiplier, lower, ends, exact, guess)
+        equations = [Equation((f,), m, g) for f, m, g in line_form(residuals, scope)]
+    _read_boundary(given.get("boundary", 0), boundary, scope)
+    with located("boundary"):
+        if plane:
+            sides = zip(boundary.ends, sum(boundary.on_rectangle(), ()), strict=True)
+            conditions = [Condition(residual, Side(*side), 0) for side, residual in sides]
+        else:
+            ends = enumerate(boundary.on_line())
+            conditions = [Condition(r, Side(0, end)) for end, residuals in ends for r in residuals]
+    model = Model(
+        ("x", "y")[: len(domain)],
+        Box(tuple(domain)),
+        scope.unknowns,
+        (2,) * len(names),
+        tuple(equations),
+        tuple(conditions),
+        exact=exact,
+        guess=guess,
+    )
     return Statement(model, parameters, tuple(boundary.ties))
 
 

@@ -14,6 +14,7 @@ from layerfem.expressions.symbols import Symbol, X, unknown
 from layerfem.expressions.tape import Stage, Tape
 from layerfem.fem.interval.field import Field
 from layerfem.problem.compiled import Entry, Terms
+from layerfem.problem.model import Side
 from layerfem.proof.errors import UnprovedError
 from layerfem.proof.models import Model, Models, constant
 from layerfem.proof.polynomials import Piecewise, exact_nodes, rational
@@ -77,7 +78,7 @@ class ProofContext:
         equations = self.equations
         if place in equations.interval:
             end = equations.interval.index(place)
-            true = equations.problem.parameters.value(equations.problem.model.domain[end])
+            true = equations.problem.parameters.value(equations.problem.model.end_of(Side(0, end)))
             if isinstance(true, arb) and not true.is_exact():
                 if not true.rad() < arb(SLIVER) / 2:
                     raise UnprovedError("an end of the domain is not known to 390 decimals")

@@ -18,7 +18,6 @@ from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.start import state_in
-from layerfem.problem.model import LineModel
 from layerfem.problem.problem import Problem
 
 SOFTEST = 1e-16
@@ -30,7 +29,6 @@ class Regularisation:
 
     def __init__(self, equations: Equations, field: Field) -> None:
         model, compiled = equations.problem.model, equations.compiled
-        assert isinstance(model, LineModel)
         assert compiled.denominators is not None
         where = Cells(field.grid, DOUBLES, equations.breakpoints).coordinate(table(1, ("gauss", 5)))
         sampled = equations.evaluator(compiled.denominators)(
@@ -42,7 +40,8 @@ class Regularisation:
             above, below = quotient.ufl_operands
             softer[quotient] = above / (below + parameter(_SHARE) * largest)
         self._equations = equations
-        self._model = replace(model, lower=tuple(substitute(g, softer) for g in model.lower))
+        changed = (e._replace(lower=substitute(e.lower, softer)) for e in model.equations)
+        self._model = replace(model, equations=tuple(changed))
 
     def at(self, progress: float) -> Equations:
         """The equations with a share of 1 at the progress `SOFTEST`, and the given ones at 1."""

@@ -84,6 +84,9 @@ def solve(
         backend,
     )
     settings.check(problem.dimension)
+    model = problem.model
+    if model.time or not (model.is_two_point or model.is_reaction_diffusion_on_rectangle):
+        raise InputError("problems of this kind cannot be solved yet")
     _check_start(problem, start)
     began = time.perf_counter()
     with checked_imports():

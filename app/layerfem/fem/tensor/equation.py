@@ -12,7 +12,6 @@ from layerfem.expressions.symbols import U, X, Y
 from layerfem.fem.tensor.axis import Samples, chebyshev
 from layerfem.fem.tensor.formulas import Formulas, Split
 from layerfem.fem.tensor.terms import Term, terms_of
-from layerfem.problem.model import PlaneModel
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid
 
@@ -53,7 +52,7 @@ class Equation:
 
     def __init__(self, problem: Problem) -> None:
         model, exact = problem.model, problem.parameters.exact
-        assert isinstance(model, PlaneModel)
+        assert model.is_reaction_diffusion_on_rectangle
         self.problem = problem
         d_1, d_2 = (float(exact(d)) for d in model.diffusion)
         if not np.sign(d_1) * np.sign(d_2) > 0:

@@ -13,7 +13,7 @@ from layerfem.expressions.calculus import is_zero, partial, substitute
 from layerfem.expressions.symbols import U_X, U_Y, ZERO, U, X, Y, symbols_in
 from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Order
 from layerfem.fem.tensor.formulas import Split
-from layerfem.problem.model import PlaneModel
+from layerfem.problem.model import Model, Side
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +68,9 @@ class Condition:
 class Terms:
     """The model with positive diffusion: -d_1 u_xx - d_2 u_yy + g = 0."""
 
-    def __init__(self, model: PlaneModel, sign: int) -> None:
+    def __init__(self, model: Model, sign: int) -> None:
         self.model = model
-        self.lower = Term(ufl.as_ufl(sign * model.lower))
+        self.lower = Term(ufl.as_ufl(sign * model.equations[0].lower))
         self.conditions = {
             (axis, end): _condition(model, axis, end, sign) for axis in (0, 1) for end in (0, 1)
         }
@@ -94,9 +94,9 @@ class Terms:
         return None if self.model.guess is None else Split.of(self.model.guess)
 
 
-def _condition(model: PlaneModel, axis: int, end: int, sign: int) -> Condition:
-    across, place = (U_X, U_Y)[axis], {(X, Y)[axis]: model.domain[axis][end]}
-    whole = substitute(ufl.as_ufl(model.conditions[axis][end]), place)
+def _condition(model: Model, axis: int, end: int, sign: int) -> Condition:
+    across, place = (U_X, U_Y)[axis], {(X, Y)[axis]: model.end_of(Side(axis, end))}
+    whole = substitute(ufl.as_ufl(model.conditions_at(Side(axis, end))[0]), place)
     factor, rest = partial(whole, across), substitute(whole, {across: ZERO})
     solvable = not symbols_in(factor) & {U, U_X, U_Y} and not symbols_in(rest) & {U_X, U_Y}
     if is_zero(factor) or not solvable:
@@ -106,6 +106,6 @@ def _condition(model: PlaneModel, axis: int, end: int, sign: int) -> Condition:
 
 
 @lru_cache(maxsize=32)
-def terms_of(model: PlaneModel, sign: int) -> Terms:
+def terms_of(model: Model, sign: int) -> Terms:
     """The terms of a model whose diffusion has that sign."""
     return Terms(model, sign)

@@ -1,0 +1,73 @@
+"""The domains that a problem may be stated on. Their numbers are constant expressions."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ufl.core.expr import Expr
+
+type Point = tuple[Expr, Expr]
+
+
+@dataclass(frozen=True)
+class Box:
+    """An interval or a rectangle: for each axis its two ends, None where one is infinite."""
+
+    ends: tuple[tuple[Expr | None, Expr | None], ...]
+
+    def __iter__(self):  # Until coefficients/equations.py reads `ends`.
+        return iter(self.ends[0])
+
+    @property
+    def finite(self) -> bool:
+        """Whether no end is infinite."""
+        return all(end is not None for ends in self.ends for end in ends)
+
+
+@dataclass(frozen=True)
+class Disk:
+    """The points within `radius` of `centre`."""
+
+    centre: Point
+    radius: Expr
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    """An ellipse with one semi-axis along each coordinate."""
+
+    centre: Point
+    semi_axes: tuple[Expr, Expr]
+
+
+@dataclass(frozen=True)
+class Polygon:
+    """A polygon, by its vertices in either sense; the last is joined to the first."""
+
+    vertices: tuple[Point, ...]
+
+
+@dataclass(frozen=True)
+class Union:
+    """The points of either shape."""
+
+    left: "Shape"
+    right: "Shape"
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The points of `left` that are not in `right`."""
+
+    left: "Shape"
+    right: "Shape"
+
+
+@dataclass(frozen=True)
+class MeshFile:
+    """A plane domain in a Gmsh file, by its absolute path."""
+
+    path: Path
+
+
+type Shape = Disk | Ellipse | Polygon | Union | Difference
+type Domain = Box | Shape | MeshFile
