@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from flint import ctx
 
 from layerfem.adaptivity.loop import adapt
 from layerfem.adaptivity.outcome import Goal, Outcome
@@ -11,7 +10,7 @@ from layerfem.adaptivity.reference import compare
 from layerfem.coefficients.equations import Equations
 from layerfem.errors import SolverError
 from layerfem.estimators.assessment import ErrorEstimate, assess
-from layerfem.expressions.arithmetic import Array
+from layerfem.expressions.arithmetic import Array, working_precision
 from layerfem.fem.interval.distance import distance as sampled_distance
 from layerfem.fem.interval.distance import evaluation_rounding
 from layerfem.fem.interval.field import Field
@@ -94,7 +93,7 @@ class _Prover:
         proof = self.attempt(w, sampled)
         if isinstance(proof, UnprovedError):
             return Certificate(errors, sampled.guarantee, f"no proof: {proof}", reference)
-        with ctx.workprec(bits_for(field, w)):
+        with working_precision(bits_for(field, w)):
             try:
                 known = distance(field, proof.w)
             except UnprovedError as error:

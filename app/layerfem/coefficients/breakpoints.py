@@ -93,8 +93,8 @@ class Switches:
         self, parameters: Parameters, interval: tuple[Fraction, Fraction], axis: Symbol = X
     ) -> Breakpoints:
         """The pieces along `axis`, from the switches that depend on that coordinate alone."""
-        axes = 1 if axis is X else 2
-        slots = [s for s in sorted(self._kinks | self._singular) if self.tape.steps[s].axes == axes]
+        switches = sorted(self._kinks | self._singular)
+        slots = [s for s in switches if self.tape.steps[s].coordinates == {axis}]
         if not slots:
             return Breakpoints(interval)
         evaluator = Evaluator(self.tape, parameters)
@@ -125,8 +125,8 @@ def add_place(places: list[Fraction], place: Fraction) -> Fraction:
 
 def _is_natural(exponent: Expr) -> bool:
     tape = Tape([exponent])  # It folds the 2 - 1 of a derivative.
-    step = tape.steps[tape.outputs[0]]
-    return bool(step.operation == "number" and step.detail >= 0 and step.detail.denominator == 1)
+    value = tape.steps[tape.outputs[0]].literal
+    return value is not None and value >= 0 and value.denominator == 1
 
 
 def find_breakpoints(

@@ -12,7 +12,7 @@ from layerfem.expressions.arithmetic import Array, to_fraction
 from layerfem.expressions.evaluator import Coordinate, Evaluator
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.parameters import PLACES, apply_exactly, as_ball
-from layerfem.expressions.tape import Stage, Tape
+from layerfem.expressions.tape import COORDINATES, Stage, Tape
 
 SAME_PLACE = Fraction(1, 10**400)
 """Places closer than this are one place, computed in two ways."""
@@ -26,16 +26,16 @@ _KEEP_ZEROS = ("neg", "abs", "sqrt", "powi", "sinh", "tanh", "atan", "erf")
 
 def factors(tape: Tape, slot: int) -> set[int]:
     """Steps in one coordinate, such that the given step vanishes where one of them does."""
-    operation, arguments, _, stage, axes = tape.steps[slot]
+    operation, arguments, _, stage, coordinates = tape.steps[slot]
     if stage == Stage.AFFINE:
         return {slot}
-    if not axes or operation in ("exp", "cosh"):
+    if not coordinates or operation in ("exp", "cosh"):
         return set()
     if operation == "mul":
         return factors(tape, arguments[0]) | factors(tape, arguments[1])
     if operation in (*_KEEP_ZEROS, "div", "pow"):
         return factors(tape, arguments[0])
-    return {slot} if stage == Stage.DATA and axes != 3 else set()
+    return {slot} if stage == Stage.DATA and len(coordinates) == 1 else set()
 
 
 def find_zeros(
@@ -106,7 +106,7 @@ def _boxes_with_zeros(
             boxes / count * length * (1 - 1e-15), (boxes + 1) / count * length * (1 + 1e-15)
         )
         along = Coordinate(interval[:1], np.zeros(1, dtype=np.intp), offsets)
-        low, high = evaluator.every_step(INTERVALS, [along, along])[slot]
+        low, high = evaluator.every_step(INTERVALS, dict.fromkeys(COORDINATES, along))[slot]
         undefined = np.isnan(low) & np.isnan(high)
         clear = (low > 0) | (high < 0) | ((low == 0) & (high == 0)) | undefined
         boxes = boxes[~np.broadcast_to(clear, boxes.shape)]

@@ -29,14 +29,14 @@ def watched_steps(tape: Tape, *, in_unknowns: bool = False) -> dict[int, int]:
     """The steps that could make a narrow feature in x, or in the unknowns, with their arguments."""
     watched = {}
     for slot in tape.needed_by(tape.outputs):
-        operation, arguments, detail, _, _ = tape.steps[slot]
+        operation, arguments, *_ = step = tape.steps[slot]
         nonlinear = operation in (*_TAME_WIDTH, *_SINGULAR_AT_ZERO, "atan", "tan")
-        if nonlinear or (operation == "powi" and detail > MILD_POWER):
+        if nonlinear or (operation == "powi" and step.exponent > MILD_POWER):
             argument = arguments[1] if operation == "div" else arguments[0]
             if operation == "pow" and tape.steps[arguments[1]].stage > Stage.CONSTANT:
                 argument = slot
             varies = tape.steps[argument]
-            if not in_unknowns and varies.axes:
+            if not in_unknowns and varies.coordinates:
                 watched[slot] = argument
             if in_unknowns and varies.stage == Stage.STATE and operation not in ("log", "sqrt"):
                 watched[slot] = argument
@@ -150,7 +150,7 @@ def _is_tame(step: Step, ranges: list[Any], argument: int, slack: float) -> Arra
         return span.width <= slack
     if step.operation == "atan":
         return span.width <= slack * 30 * (1 + span.mignitude)
-    exponent = step.detail if step.operation == "powi" else 1.0
+    exponent = step.exponent if step.operation == "powi" else 1.0
     if step.operation == "pow" and argument == step.arguments[0]:
         exponent = ranges[step.arguments[1]].magnitude
     ratio = np.minimum(slack * _TAME_RATIO, np.exp(slack * 30 / exponent))

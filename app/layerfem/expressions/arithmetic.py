@@ -5,18 +5,46 @@ Both kinds of array support NumPy's operators, so code written against `Arithmet
 
 import math
 import operator
+import os
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import cast
 
 import numpy as np
 from flint import arb, arb_mat, ctx, fmpq
+from numpy.typing import ArrayLike
 
 type Array = np.ndarray
 """A NumPy array of doubles or of `arb` objects, or one such number."""
+
+type Unary = Callable[[Array], Array]
+type Binary = Callable[[Array, Array], Array]
+
+_PRECISION_LOCK = threading.RLock()
+# A child must not inherit the lock from a thread that it does not have.
+os.register_at_fork(
+    before=_PRECISION_LOCK.acquire,
+    after_in_parent=_PRECISION_LOCK.release,
+    after_in_child=_PRECISION_LOCK.release,
+)
+
+
+@contextmanager
+def working_precision(bits: int) -> Iterator[None]:
+    """Compute with balls of that many bits.
+
+    python-flint has one precision for the whole process, so threads take turns here.
+    """
+    with _PRECISION_LOCK:
+        before, ctx.prec = ctx.prec, bits
+        try:
+            yield
+        finally:
+            ctx.prec = before
 
 
 def to_ball(value: Fraction) -> arb:
@@ -35,9 +63,14 @@ def to_fraction(value: arb | float) -> Fraction:
     return int(mantissa) * Fraction(2) ** int(exponent)
 
 
-def to_floats(values: Array) -> Array:
+def to_floats(values: ArrayLike | arb) -> Array:
     """The nearest doubles."""
     return np.asarray(values, dtype=float)
+
+
+def scalar(value: float) -> Array:
+    """One double, which broadcasts like an array and is quicker than an array without axes."""
+    return cast(Array, np.float64(value))
 
 
 class Arithmetic(ABC):
@@ -50,15 +83,47 @@ class Arithmetic(ABC):
 
     digits: int | None
     bits: int
-    zero: Any
+    zero: Array
 
-    add, sub, mul = map(staticmethod, (operator.add, operator.sub, operator.mul))
-    div = staticmethod(operator.truediv)
-    neg, abs = map(staticmethod, (np.negative, np.absolute))
-    exp, log, sqrt, sin, cos = map(staticmethod, (np.exp, np.log, np.sqrt, np.sin, np.cos))
-    tan, sinh, cosh, tanh = map(staticmethod, (np.tan, np.sinh, np.cosh, np.tanh))
-    both, either, opposite = map(staticmethod, (np.logical_and, np.logical_or, np.logical_not))
-    select = staticmethod(np.where)
+    # Built-in functions and ufuncs do not bind to the instance.
+    add: Binary = operator.add
+    sub: Binary = operator.sub
+    mul: Binary = operator.mul
+    div: Binary = operator.truediv
+    pow: Binary = np.power
+    min: Binary = np.minimum
+    max: Binary = np.maximum
+    neg: Unary = np.negative
+    abs: Unary = np.absolute
+    sqrt: Unary = np.sqrt
+    exp: Unary = np.exp
+    log: Unary = np.log
+    sin: Unary = np.sin
+    cos: Unary = np.cos
+    tan: Unary = np.tan
+    atan: Unary = np.arctan
+    sinh: Unary = np.sinh
+    cosh: Unary = np.cosh
+    tanh: Unary = np.tanh
+    both: Binary = np.logical_and
+    either: Binary = np.logical_or
+    opposite: Unary = np.logical_not
+
+    @abstractmethod
+    def powi(self, base: Array, exponent: int) -> Array:
+        """A positive whole power."""
+
+    @abstractmethod
+    def erf(self, values: Array) -> Array:
+        """The error function."""
+
+    @abstractmethod
+    def negative(self, values: Array) -> Array:
+        """Where the values, or the midpoints of balls, are below zero."""
+
+    def select(self, condition: Array, then: Array, otherwise: Array) -> Array:
+        """`then` where the condition holds, `otherwise` elsewhere."""
+        return np.where(condition, then, otherwise)[()]
 
     @property
     def epsilon(self) -> float:
@@ -66,15 +131,15 @@ class Arithmetic(ABC):
         return 2.0 ** (1 - self.bits)
 
     @abstractmethod
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         """The context in which arrays of this arithmetic must be combined."""
 
     @abstractmethod
-    def array(self, values: Array) -> Array:
+    def array(self, values: ArrayLike | arb) -> Array:
         """Doubles or balls as an array of this arithmetic."""
 
     @abstractmethod
-    def number(self, ball: arb) -> Any:
+    def number(self, ball: arb) -> Array:
         """One ball as a number of this arithmetic."""
 
     @abstractmethod
@@ -95,18 +160,16 @@ class Doubles(Arithmetic):
 
     digits = None
     bits = 53
-    zero = np.float64(0)
+    zero = scalar(0)
 
-    pow, atan, min, max = map(staticmethod, (np.power, np.arctan, np.minimum, np.maximum))
-
-    def active(self) -> AbstractContextManager[Any]:  # noqa: D102
+    def active(self) -> AbstractContextManager[object]:  # noqa: D102
         return np.errstate(all="ignore")
 
-    def array(self, values: Array) -> Array:  # noqa: D102
+    def array(self, values: ArrayLike | arb) -> Array:  # noqa: D102
         return to_floats(values)
 
-    def number(self, ball: arb) -> np.float64:  # noqa: D102
-        return np.float64(float(ball))
+    def number(self, ball: arb) -> Array:  # noqa: D102
+        return scalar(float(ball))
 
     def matmul(self, values: Array, matrix: Array) -> Array:  # noqa: D102
         return values @ matrix
@@ -114,26 +177,21 @@ class Doubles(Arithmetic):
     def midpoints(self, values: Array) -> Array:  # noqa: D102
         return values
 
-    @staticmethod
-    def powi(base: Array, exponent: int) -> Array:
-        """A positive whole power."""
+    def powi(self, base: Array, exponent: int) -> Array:  # noqa: D102
         return base**exponent
 
-    @staticmethod
-    def negative(values: Array) -> Array:
-        """Where the values are below zero."""
+    def negative(self, values: Array) -> Array:  # noqa: D102
         return values < 0
 
-    @staticmethod
-    def erf(values: Array) -> Array:
-        """The error function."""
+    def erf(self, values: Array) -> Array:  # noqa: D102
         from scipy.special import erf  # Takes as long to import as DOLFINx; few problems need it.
 
         return erf(values)
 
 
-def _elementwise(function: Callable[..., Any], operands: int = 1) -> Any:
-    return staticmethod(np.frompyfunc(function, operands, 1))
+def elementwise(function: Callable[..., object], operands: int = 1) -> Callable[..., Array]:
+    """A function of balls, for arrays of them."""
+    return cast(Callable[..., Array], np.frompyfunc(function, operands, 1))
 
 
 def _power(base: arb, exponent: arb) -> arb:
@@ -152,9 +210,9 @@ def _root(value: arb) -> arb:
     return (value.nonnegative_part() if value.contains(0) else value).sqrt()
 
 
-_as_ball = np.frompyfunc(arb, 1, 1)
-_midpoint = np.frompyfunc(arb.mid, 1, 1)
-_below_zero = np.frompyfunc(lambda ball: ball.mid() < 0, 1, 1)
+_as_ball, _midpoint, _erf = elementwise(arb), elementwise(arb.mid), elementwise(arb.erf)
+_below_zero = elementwise(lambda ball: ball.mid() < 0)
+_whole_powers = elementwise(_whole_power, 2)
 
 
 @dataclass(frozen=True)
@@ -164,22 +222,21 @@ class Balls(Arithmetic):
     digits: int
     zero = arb(0)
 
-    pow, _powi = _elementwise(_power, 2), _elementwise(_whole_power, 2)
-    sqrt, atan, erf = _elementwise(_root), _elementwise(arb.atan), _elementwise(arb.erf)
-    min, max = _elementwise(arb.min, 2), _elementwise(arb.max, 2)
+    pow, sqrt, atan = elementwise(_power, 2), elementwise(_root), elementwise(arb.atan)
+    min, max = elementwise(arb.min, 2), elementwise(arb.max, 2)
 
     def __post_init__(self) -> None:
         # The spare bits absorb the conditioning of a solve, so that the digits are right.
         object.__setattr__(self, "bits", math.ceil(self.digits * math.log2(10)) + 28)
 
-    def active(self) -> AbstractContextManager[Any]:  # noqa: D102
-        return ctx.workprec(self.bits)
+    def active(self) -> AbstractContextManager[object]:  # noqa: D102
+        return working_precision(self.bits)
 
-    def array(self, values: Array) -> Array:  # noqa: D102
+    def array(self, values: ArrayLike | arb) -> Array:  # noqa: D102
         values = np.asarray(values)
         return values if values.dtype == object else np.asarray(_as_ball(values), dtype=object)
 
-    def number(self, ball: arb) -> arb:  # noqa: D102
+    def number(self, ball: arb) -> Array:  # noqa: D102
         return +ball
 
     def matmul(self, values: Array, matrix: Array) -> Array:  # noqa: D102
@@ -193,18 +250,13 @@ class Balls(Arithmetic):
     def midpoints(self, values: Array) -> Array:  # noqa: D102
         return _midpoint(values)
 
-    def powi(self, base: Array, exponent: int) -> Array:
-        """A positive whole power."""
-        return base * base if exponent == 2 else self._powi(base, exponent)
+    def powi(self, base: Array, exponent: int) -> Array:  # noqa: D102
+        return base * base if exponent == 2 else _whole_powers(base, exponent)
 
-    @staticmethod
-    def select(condition: Array, then: Array, otherwise: Array) -> Array:  # type: ignore[override]
-        """`then` where the condition holds, `otherwise` elsewhere."""
-        return np.asarray(np.where(condition, then, otherwise))[()]
+    def erf(self, values: Array) -> Array:  # noqa: D102
+        return _erf(values)
 
-    @staticmethod
-    def negative(values: Array) -> Array:
-        """Where the midpoints are below zero."""
+    def negative(self, values: Array) -> Array:  # noqa: D102
         return np.asarray(_below_zero(values), dtype=bool)
 
 

@@ -1,7 +1,6 @@
 """Derivatives and substitution for expressions in symbols, by UFL's own rules."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import ufl
 from ufl import classes
@@ -18,7 +17,7 @@ class _Rules(GenericDerivativeRuleset):
         super().__init__((), compress=False)
         self._seeds = seeds
 
-    def process(self, node: Expr, **_: Any) -> Expr:
+    def process(self, node: Expr, **_: object) -> Expr:
         if node._ufl_is_terminal_:
             return self._seeds.get(node, ZERO)
         operands = node.ufl_operands
@@ -70,7 +69,7 @@ def total_derivative(expression: Expr, unknowns: int = 0) -> Expr:
     return chain_rule(expression, {X: ONE, **seeds})
 
 
-def substitute(expression: Expr, replacements: Mapping[Any, Expr]) -> Expr:
+def substitute(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     """The expression with some symbols, or larger parts, replaced."""
     done: dict[int, Expr] = {}
 

@@ -4,16 +4,16 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import cast
 
 import numpy as np
-from flint import arb
 
-from layerfem.expressions.arithmetic import DOUBLES, Array, Balls, to_floats
+from layerfem.expressions.arithmetic import DOUBLES, Array, Balls, scalar, to_floats
 from layerfem.expressions.intervals import INTERVALS, Interval
-from layerfem.expressions.parameters import PLACES, Parameters, apply_exactly, as_ball
+from layerfem.expressions.operations import ArrayOperations
+from layerfem.expressions.parameters import PLACES, UNSET, Exact, Parameters, apply_exactly, as_ball
 from layerfem.expressions.symbols import Symbol
-from layerfem.expressions.tape import Stage, Tape
+from layerfem.expressions.tape import COORDINATES, Stage, Tape
 
 _CONDITIONS = ("negative", "both", "either", "opposite")
 _REPAIR = Balls(160)
@@ -35,10 +35,14 @@ class Coordinate:
     """
 
     anchors: tuple[Fraction, ...]
-    index: Array
-    offsets: Any
+    index: Array | int
+    offsets: Array | Interval
     probes: tuple[Fraction, ...] | None = None
-    subinterval: Array = None
+    subinterval: Array | int | None = None
+
+
+type Where = Sequence[Coordinate] | Mapping[Symbol, Coordinate]
+"""Points, by coordinate: `{X: x, T: t}`. A sequence stands for x, or for x and y."""
 
 
 class Evaluator:
@@ -57,23 +61,23 @@ class Evaluator:
         self._numeric = [s for s in handed_on if tape.steps[s].operation not in _CONDITIONS]
         self._intermediate = set(tape.slots(Stage.DATA)) - set(handed_on)
         self._memo = parameters.memo
-        self._rounded: dict[Any, Any] = {}
-        self._exact: dict[tuple[Fraction, Stage], list[Any]] = {}
+        self._rounded: dict[object, object] = {}
+        self._exact: dict[tuple[Fraction, Stage], list[Exact]] = {}
 
-    def __call__(
+    def __call__[V](
         self,
-        arithmetic: Any,
-        coordinates: Sequence[Coordinate],
-        state: Mapping[Symbol, Any] | None = None,
+        arithmetic: ArrayOperations[V],
+        where: Where,
+        state: Mapping[Symbol, V] | None = None,
         *,
         careful: bool = False,
-    ) -> list[Any]:
-        """The outputs at the points `coordinates` (x, or x and y) with the unknowns at `state`."""
-        return self.finish(arithmetic, self.data(arithmetic, coordinates, careful=careful), state)
+    ) -> list[V]:
+        """The outputs at some points, with the unknowns at `state`."""
+        return self.finish(arithmetic, self.data(arithmetic, where, careful=careful), state)
 
-    def data(
-        self, arithmetic: Any, coordinates: Sequence[Coordinate], *, careful: bool = False
-    ) -> list[Any]:
+    def data[V](
+        self, arithmetic: ArrayOperations[V], where: Where, *, careful: bool = False
+    ) -> list[V]:
         """The part of the work that does not depend on the unknowns, for `finish`.
 
         In doubles and intervals, values that overflow on the way are recomputed in balls; with
@@ -82,84 +86,86 @@ class Evaluator:
         """
         if not (self._affine or self.tape.slots(Stage.DATA)):
             return self._rounded_constants(arithmetic)
-        values = self.every_step(arithmetic, coordinates)
+        values = self.every_step(arithmetic, where)
         if arithmetic.digits is None and self._numeric:
-            self._repair(arithmetic, values, coordinates, careful)
+            self._repair(values, _by_symbol(where), careful)
         for slot in self._intermediate:
-            values[slot] = None
+            values[slot] = UNSET
         return values
 
-    def finish(
-        self, arithmetic: Any, data: list[Any], state: Mapping[Symbol, Any] | None = None
-    ) -> list[Any]:
+    def finish[V](
+        self, arithmetic: ArrayOperations[V], data: list[V], state: Mapping[Symbol, V] | None = None
+    ) -> list[V]:
         """The outputs, from the result of `data` and the values of the unknowns."""
         values = self.with_state(arithmetic, data, state or {})
         return [values[slot] for slot in self.tape.outputs]
 
-    def with_state(
-        self, arithmetic: Any, data: list[Any], state: Mapping[Symbol, Any]
-    ) -> list[Any]:
+    def with_state[V](
+        self, arithmetic: ArrayOperations[V], data: list[V], state: Mapping[Symbol, V]
+    ) -> list[V]:
         """`data` with the steps that depend on the unknowns filled in."""
         values = data.copy()
         for slot in self.tape.inputs:
-            values[slot] = state[self.tape.steps[slot].detail]
+            values[slot] = state[self.tape.steps[slot].symbol]
         if len(steps := self.tape.slots(Stage.STATE)) > len(self.tape.inputs):
             with arithmetic.active():
                 self.tape.run(steps, arithmetic, values)
         return values
 
-    def every_step(self, arithmetic: Any, coordinates: Sequence[Coordinate]) -> list[Any]:
+    def every_step[V](self, arithmetic: ArrayOperations[V], where: Where) -> list[V]:
         """The value of each step that does not depend on the unknowns."""
-        steps = self.tape.steps
+        steps, points = self.tape.steps, _by_symbol(where)
         with arithmetic.active():
             values = self._rounded_constants(arithmetic).copy()
             for slot in self._affine:
-                values[slot] = self._affine_value(slot, arithmetic, coordinates)
+                (symbol,) = steps[slot].coordinates
+                values[slot] = self._affine_value(slot, arithmetic, points[symbol])
             for slot in self.tape.slots(Stage.DATA):
-                axes = steps[slot].axes
-                along = coordinates[axes - 1] if axes != 3 else None
-                if steps[slot].operation == "negative" and along and along.probes:
-                    table = [bool(self.exactly_at(p, Stage.DATA)[slot]) for p in along.probes]
-                    values[slot] = _condition(arithmetic, np.array(table)[along.subinterval])
-                else:
-                    self.tape.run((slot,), arithmetic, values)
+                if steps[slot].operation == "negative" and len(steps[slot].coordinates) == 1:
+                    (symbol,) = steps[slot].coordinates
+                    if probes := points[symbol].probes:
+                        table = np.array([bool(self.exactly_at(p)[slot]) for p in probes])
+                        values[slot] = _condition(arithmetic, table[points[symbol].subinterval])
+                        continue
+                self.tape.run((slot,), arithmetic, values)
         return values
 
-    def exactly_at(self, place: Fraction, stage: Stage = Stage.DATA) -> list[Any]:
+    def exactly_at(self, place: Fraction, stage: Stage = Stage.DATA) -> list[Exact]:
         """The steps up to `stage` with every coordinate at `place`, as fractions or balls."""
-        if (place, stage) not in self._exact:
-            if len(self._exact) > 4096:
-                self._exact.clear()
-            before = (
-                self.constants if stage == Stage.AFFINE else self.exactly_at(place, Stage.AFFINE)
-            )
-            values = before.copy()
-            with PLACES.active():
-                for slot in self.tape.slots(stage):
-                    operation, arguments, detail, _, _ = self.tape.steps[slot]
-                    operands = [values[argument] for argument in arguments]
-                    values[slot] = (
-                        apply_exactly(operation, operands, detail, PLACES) if operands else place
-                    )
-            self._exact[place, stage] = values
-        return self._exact[place, stage]
+        if (known := self._exact.get((place, stage))) is not None:
+            return known
+        if len(self._exact) > 4096:
+            self._exact.clear()
+        before = self.constants if stage == Stage.AFFINE else self.exactly_at(place, Stage.AFFINE)
+        values = before.copy()
+        with PLACES.active():
+            for slot in self.tape.slots(stage):
+                operation, arguments, detail, _, _ = self.tape.steps[slot]
+                operands = [values[argument] for argument in arguments]
+                values[slot] = (
+                    apply_exactly(operation, operands, detail, PLACES) if operands else place
+                )
+        self._exact[place, stage] = values
+        return values
 
-    def _rounded_constants(self, arithmetic: Any) -> list[Any]:
+    def _rounded_constants[V](self, arithmetic: ArrayOperations[V]) -> list[V]:
         if arithmetic not in self._rounded:
-            values: list[Any] = [None] * len(self.constants)
+            values: list[object] = [UNSET] * len(self.constants)
             for slot in self.tape.read_after(Stage.CONSTANT):
                 key = self.tape.fingerprints[slot], arithmetic
                 if key not in self._memo:
                     exact = self.constants[slot]
                     if self.tape.steps[slot].operation in _CONDITIONS:
-                        self._memo[key] = _condition(arithmetic, np.bool_(exact))
+                        self._memo[key] = _condition(arithmetic, np.array(bool(exact))[()])
                     else:
                         self._memo[key] = _round(arithmetic, exact)
                 values[slot] = self._memo[key]
             self._rounded[arithmetic] = values
-        return self._rounded[arithmetic]
+        return cast(list[V], self._rounded[arithmetic])
 
-    def _line(self, slot: int, anchors: tuple[Fraction, ...]) -> tuple[Sequence[Any], Any]:
+    def _line(
+        self, slot: int, anchors: tuple[Fraction, ...]
+    ) -> tuple[Sequence[Exact], Exact | None]:
         """An affine step's exact values at the anchors, and its slope; None stands for 1."""
         if not self.tape.steps[slot].arguments:
             return anchors, None
@@ -168,55 +174,66 @@ class Evaluator:
             slope = apply_exactly("sub", [at[1], at[0]], None, PLACES)
         return at[2:], None if slope == 1 else slope
 
-    def _affine_value(self, slot: int, arithmetic: Any, coordinates: Sequence[Coordinate]) -> Any:
-        along = coordinates[self.tape.steps[slot].axes - 1]
+    def _affine_value[V](self, slot: int, arithmetic: ArrayOperations[V], along: Coordinate) -> V:
         key = self.tape.fingerprints[slot], arithmetic, "line"
-        anchors, starts, slope = self._memo.get(key, (None, None, None))
+        known = self._memo.get(key, (None, None, None))
+        anchors, starts, slope = cast(tuple[object, Array, V | None], known)
         if anchors is not along.anchors and anchors != along.anchors:
-            exact, slope = self._line(slot, along.anchors)
+            exact, rise = self._line(slot, along.anchors)
             starts = np.array([_round(arithmetic, value) for value in exact])
-            slope = None if slope is None else _round(arithmetic, slope)
+            slope = None if rise is None else _round(arithmetic, rise)
             self._memo[key] = along.anchors, starts, slope
-        change = along.offsets if slope is None else arithmetic.mul(slope, along.offsets)
-        if arithmetic is INTERVALS:
-            return arithmetic.add(Interval(*(end[along.index] for end in starts.T)), change)
-        return starts[along.index] + change
+        offsets = cast(V, along.offsets)
+        change = offsets if slope is None else arithmetic.mul(slope, offsets)
+        if isinstance(change, Interval):
+            return arithmetic.add(cast(V, Interval(*starts.T[:, along.index])), change)
+        return arithmetic.add(starts[along.index], change)
 
-    def _repair(
-        self, arithmetic: Any, values: list[Any], coordinates: Sequence[Coordinate], careful: bool
+    def _repair[V](
+        self, values: list[V], points: Mapping[Symbol, Coordinate], careful: bool
     ) -> None:
-        spoilt: Array = np.False_
+        found = {slot: cast(Array | Interval, values[slot]) for slot in self._numeric}
+        spoilt = np.array(False)
         with DOUBLES.active():
-            ends = [values[slot] for slot in self._numeric]
-            ends = ends if arithmetic is DOUBLES else [end for both in ends for end in both]
+            ends = [end for value in found.values() for end in _ends(value)]
             if not careful and math.isfinite(sum(end.sum() for end in ends)):
                 return
-            for slot in self._numeric:
-                value = values[slot]
-                spoilt = spoilt | ~np.isfinite(value if arithmetic is DOUBLES else value.width)
-            if careful and arithmetic is DOUBLES:
-                boxes = [replace(c, offsets=rounding_of(c.offsets)) for c in coordinates]
+            for end in ends:
+                spoilt = spoilt | ~np.isfinite(end)
+            if careful and len(ends) == len(found):
+                boxes = {
+                    symbol: replace(along, offsets=rounding_of(cast(Array, along.offsets)))
+                    for symbol, along in points.items()
+                }
                 enclosures = self.every_step(INTERVALS, boxes)
-                for slot in self._numeric:
-                    size = np.max(np.abs(values[slot]), where=np.isfinite(values[slot]), initial=0)
+                for slot, end in zip(found, ends, strict=True):
+                    size = np.max(np.abs(end), where=np.isfinite(end), initial=0)
                     spoilt = spoilt | ~(enclosures[slot].width <= _REPAIR_ABOVE * size)
             if not spoilt.any():
                 return
-            offsets = (c.offsets if arithmetic is DOUBLES else c.offsets.low for c in coordinates)
+            offsets = (_ends(along.offsets)[0] for along in points.values())
             spoilt = np.broadcast_arrays(spoilt, *offsets)[0]
-            precise = self.every_step(_REPAIR, [_in_balls(c, spoilt) for c in coordinates])
-            for slot in self._numeric:
-                if arithmetic is DOUBLES:
-                    values[slot] = _patched(values[slot], spoilt, to_floats(precise[slot]))
-                else:
-                    pairs = zip(values[slot], INTERVALS.enclose(precise[slot]), strict=True)
-                    values[slot] = Interval(*(_patched(old, spoilt, new) for old, new in pairs))
+            precise = self.every_step(_REPAIR, {s: _in_balls(c, spoilt) for s, c in points.items()})
+            for slot, value in found.items():
+                values[slot] = cast(V, _patched(value, spoilt, precise[slot]))
 
 
-def _patched(values: Array, chosen: Array, replacements: Array) -> Array:
-    patched = np.array(np.broadcast_to(values, chosen.shape))
-    patched[chosen] = replacements
-    return patched
+def _by_symbol(where: Where) -> Mapping[Symbol, Coordinate]:
+    return where if isinstance(where, Mapping) else dict(zip(COORDINATES, where, strict=False))
+
+
+def _ends(value: Array | Interval) -> tuple[Array, ...]:
+    return value if isinstance(value, Interval) else (value,)
+
+
+def _patched(value: Array | Interval, chosen: Array, balls: Array) -> Array | Interval:
+    """Doubles or intervals, with the chosen entries taken from balls."""
+    ends = [np.array(np.broadcast_to(end, chosen.shape)) for end in _ends(value)]
+    if isinstance(value, Interval):
+        ends[0][chosen], ends[1][chosen] = INTERVALS.enclose(balls)
+        return Interval(*ends)
+    ends[0][chosen] = to_floats(balls)
+    return ends[0]
 
 
 def rounding_of(offsets: Array) -> Interval:
@@ -225,8 +242,8 @@ def rounding_of(offsets: Array) -> Interval:
 
 
 def _in_balls(coordinate: Coordinate, chosen: Array) -> Coordinate:
-    def pick(array: Array) -> Array:
-        return None if array is None else np.broadcast_to(array, chosen.shape)[chosen]
+    def pick(array: Array | int) -> Array:
+        return np.broadcast_to(array, chosen.shape)[chosen]
 
     # The middle of an interval: its rounding, times a slope that overflows, would say nothing.
     given = coordinate.offsets
@@ -235,21 +252,21 @@ def _in_balls(coordinate: Coordinate, chosen: Array) -> Coordinate:
         coordinate,
         index=pick(coordinate.index),
         offsets=offsets,
-        subinterval=pick(coordinate.subinterval),
+        subinterval=None if coordinate.subinterval is None else pick(coordinate.subinterval),
     )
 
 
-def _condition(arithmetic: Any, truth: Array) -> Any:
-    return Interval(truth, truth) if arithmetic is INTERVALS else truth
+def _condition[V](arithmetic: ArrayOperations[V], truth: Array) -> V:
+    return cast(V, Interval(truth, truth) if arithmetic is INTERVALS else truth)
 
 
-def _round(arithmetic: Any, value: Fraction | arb) -> Any:
-    if type(value) is Fraction and arithmetic.digits is None and _is_moderate(value):
-        nearest = np.float64(value.numerator / value.denominator)
+def _round[V](arithmetic: ArrayOperations[V], value: Exact) -> V:
+    if type(value) is Fraction and arithmetic in (DOUBLES, INTERVALS) and _is_moderate(value):
+        nearest = value.numerator / value.denominator
         if arithmetic is DOUBLES:
-            return nearest
+            return cast(V, scalar(nearest))
         exact = nearest.as_integer_ratio() == (value.numerator, value.denominator)
-        return Interval.around(nearest, 0.0 if exact else abs(nearest) * DOUBLES.epsilon)
+        return cast(V, Interval.around(scalar(nearest), 0 if exact else abs(nearest) * 2**-52))
     with PLACES.active():
         ball = as_ball(value)
     with arithmetic.active():

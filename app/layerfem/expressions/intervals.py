@@ -5,14 +5,13 @@ last place, so these enclosures serve bounds, and certificates use Arb instead. 
 means that nothing is known.
 """
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from flint import arb
 
-from layerfem.expressions.arithmetic import Array, Doubles, to_floats
+from layerfem.expressions.arithmetic import DOUBLES, Array, Unary, elementwise, scalar, to_floats
 
 UNDERFLOW = 1e-307
 """Below this, doubles lose digits."""
@@ -27,9 +26,14 @@ class Interval(NamedTuple):
     high: Array
 
     @classmethod
-    def around(cls, middle: Array, radius: Array) -> "Interval":
+    def around(cls, middle: Array, radius: Array | float) -> "Interval":
         """The numbers within `radius` of `middle`."""
         return cls(middle - radius, middle + radius)
+
+    @classmethod
+    def point(cls, value: float) -> "Interval":
+        """One double, exactly."""
+        return cls(scalar(value), scalar(value))
 
     @property
     def magnitude(self) -> Array:
@@ -63,15 +67,15 @@ def _past_underflow(a: Interval) -> Interval:
     return Interval(a.low * (a.low > UNDERFLOW), np.maximum(a.high, UNDERFLOW))
 
 
-def _rising(function: Callable[[Array], Array]) -> Any:
-    return staticmethod(lambda a: _outward(function(a.low), function(a.high), 4))
+def _rising(function: Unary, a: Interval) -> Interval:
+    return _outward(function(a.low), function(a.high), 4)
 
 
 def _nonnegative_part(a: Interval) -> Interval:
     return Interval(np.where(a.high >= 0, np.maximum(a.low, 0.0), np.nan), a.high)
 
 
-def _wave(function: Callable[[Array], Array], crest: float, a: Interval) -> Interval:
+def _wave(function: Unary, crest: float, a: Interval) -> Interval:
     """The range of a sine wave that has its maxima at `crest` + 2 k pi."""
     ends = function(a.low), function(a.high)
     low, high = _outward(np.minimum(*ends), np.maximum(*ends), 4)
@@ -88,16 +92,13 @@ class Intervals:
     digits = None
     bits = 53
 
-    atan, sinh = _rising(np.arctan), _rising(np.sinh)
-    tanh, erf = _rising(np.tanh), _rising(Doubles.erf)
-
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[object]:
         """The context in which intervals must be combined."""
         return np.errstate(all="ignore")
 
     def number(self, ball: arb) -> Interval:
         """An interval that holds the ball."""
-        middle = np.float64(float(ball))
+        middle = scalar(float(ball))
         if ball.is_exact() and ball == float(middle):
             return Interval(middle, middle)
         return _outward(*Interval.around(middle, float(ball.rad()) + UNDERFLOW))
@@ -154,11 +155,24 @@ class Intervals:
         return _past_underflow(_outward(np.min(corners, axis=0), np.max(corners, axis=0), 4))
 
     def sqrt(self, a: Interval) -> Interval:  # noqa: D102
-        return _outward(*map(np.sqrt, _nonnegative_part(a)))
+        low, high = _nonnegative_part(a)
+        return _outward(np.sqrt(low), np.sqrt(high))
 
     def log(self, a: Interval) -> Interval:  # noqa: D102
         low, high = _nonnegative_part(a)
         return _outward(np.log(low), np.log(high), 4)
+
+    def atan(self, a: Interval) -> Interval:  # noqa: D102
+        return _rising(DOUBLES.atan, a)
+
+    def erf(self, a: Interval) -> Interval:  # noqa: D102
+        return _rising(DOUBLES.erf, a)
+
+    def tanh(self, a: Interval) -> Interval:  # noqa: D102
+        return _rising(DOUBLES.tanh, a)
+
+    def sinh(self, a: Interval) -> Interval:  # noqa: D102
+        return _rising(DOUBLES.sinh, a)
 
     def cosh(self, a: Interval) -> Interval:  # noqa: D102
         return _outward(np.cosh(a.mignitude), np.cosh(a.magnitude), 4)
@@ -198,5 +212,5 @@ class Intervals:
         )
 
 
-_radius = np.frompyfunc(arb.rad, 1, 1)
+_radius = elementwise(arb.rad)
 INTERVALS = Intervals()

@@ -1,9 +1,9 @@
 """The values of a problem's parameters, and of constant expressions in them, at any precision."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import Any
+from typing import cast
 
 from flint import arb
 from ufl.core.expr import Expr
@@ -11,12 +11,15 @@ from ufl.core.expr import Expr
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import Balls, to_ball, to_fraction
 from layerfem.expressions.symbols import Number
-from layerfem.expressions.tape import Stage, Step, Tape
+from layerfem.expressions.tape import Detail, Stage, Step, Tape
+
+type Exact = Fraction | arb
+"""A fraction where the value is rational and short, else a ball. A condition is a bool."""
 
 PLACES = Balls(600)
 """The precision of irrational places: enough for the most digits in the thinnest layer."""
 
-_RATIONAL_OPERATIONS: dict[str, Any] = {
+_RATIONAL_OPERATIONS: dict[str, Callable[..., Fraction]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -27,6 +30,8 @@ _RATIONAL_OPERATIONS: dict[str, Any] = {
     "max": max,
 }
 _MAX_RATIONAL_BITS = 8192
+UNSET: arb = None
+"""In a list over the steps, the entry of one that has not been computed."""
 
 
 class Parameters:
@@ -39,11 +44,11 @@ class Parameters:
 
     def __init__(self, expressions: Mapping[str, Expr]) -> None:
         self.expressions = dict(expressions)
-        self.memo: dict[tuple[Any, ...], Any] = {}
+        self.memo: dict[tuple[object, ...], object] = {}
 
-    def constants(self, tape: Tape, arithmetic: Balls) -> list[Any]:
+    def constants(self, tape: Tape, arithmetic: Balls) -> list[Exact]:
         """A list over the steps with each constant: a fraction where it is one, else a ball."""
-        values: list[Any] = [None] * len(tape.steps)
+        values: list[Exact] = [UNSET] * len(tape.steps)
         for slot in tape.slots(Stage.CONSTANT):
             step = tape.steps[slot]
             if step.operation == "number":
@@ -53,18 +58,18 @@ class Parameters:
             if key not in self.memo:
                 with arithmetic.active():
                     self.memo[key] = self._constant(step, values, arithmetic)
-            values[slot] = self.memo[key]
+            values[slot] = cast(Exact, self.memo[key])
         return values
 
-    def _constant(self, step: Step, values: list[Any], arithmetic: Balls) -> Any:
+    def _constant(self, step: Step, values: list[Exact], arithmetic: Balls) -> Exact:
         if step.operation == "pi":
             return arb.pi()
         if step.operation == "parameter":
-            return self.value(self.expressions[step.detail.name], arithmetic)
+            return self.value(self.expressions[step.symbol.name], arithmetic)
         operands = [values[argument] for argument in step.arguments]
         return apply_exactly(step.operation, operands, step.detail, arithmetic)
 
-    def value(self, expression: Expr, arithmetic: Balls = PLACES) -> Fraction | arb:
+    def value(self, expression: Expr, arithmetic: Balls = PLACES) -> Exact:
         """A constant expression: a fraction if it is rational, else a ball (maybe not finite)."""
         if isinstance(expression, Number):
             return expression.value
@@ -90,12 +95,14 @@ class Parameters:
         return to_fraction(value)
 
 
-def as_ball(value: Any) -> Any:
+def as_ball(value: Exact) -> arb:
     """A fraction as a ball at the precision in force; anything else as it is."""
     return to_ball(value) if type(value) is Fraction else value
 
 
-def apply_exactly(operation: str, operands: list[Any], detail: Any, arithmetic: Balls) -> Any:
+def apply_exactly(
+    operation: str, operands: list[Exact], detail: Detail, arithmetic: Balls
+) -> Exact:
     """One step on fractions and balls. The result stays a fraction while that is cheap."""
     if operation == "select":
         return operands[1] if operands[0] else operands[2]
@@ -105,7 +112,7 @@ def apply_exactly(operation: str, operands: list[Any], detail: Any, arithmetic: 
         size += (first.denominator * last.denominator).bit_length()
         if operation == "negative":
             return operands[0] < 0
-        if operation == "powi" and size * detail < _MAX_RATIONAL_BITS:
+        if isinstance(detail, int) and size * detail < _MAX_RATIONAL_BITS:
             return operands[0] ** detail
         defined = operation != "div" or operands[1] != 0
         if operation in _RATIONAL_OPERATIONS and defined and size < _MAX_RATIONAL_BITS:

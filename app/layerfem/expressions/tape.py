@@ -5,21 +5,26 @@ from enum import IntEnum
 from fractions import Fraction
 from functools import cached_property
 from hashlib import blake2b
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
-from layerfem.expressions.symbols import PI, Number, Parameter, Symbol, X, Y
+from layerfem.expressions.operations import Operations
+from layerfem.expressions.symbols import PI, Number, Parameter, Symbol, T, X, Y
+
+COORDINATES = X, Y, T
+
+type Detail = Fraction | int | Symbol | None
 
 
 class Stage(IntEnum):
     """What a step depends on, which decides when and how carefully it is computed."""
 
     CONSTANT = 0
-    AFFINE = 1  # a*x + b or a*y + b
+    AFFINE = 1  # a*x + b, in one coordinate
     DATA = 2  # the coordinates
     STATE = 3  # the unknowns
 
@@ -32,14 +37,31 @@ class Step(NamedTuple):
         arguments: The numbers of the steps that give its operands.
         detail: The value of a number, the exponent of "powi", or the symbol.
         stage: What it depends on.
-        axes: The coordinates it depends on: 1 for x, 2 for y, 3 for both.
+        coordinates: Those that it depends on.
     """
 
     operation: str
     arguments: tuple[int, ...]
-    detail: Any
+    detail: Detail
     stage: Stage
-    axes: int
+    coordinates: frozenset[Symbol] = frozenset()
+
+    @property
+    def literal(self) -> Fraction | None:
+        """The value, if the step is a number."""
+        return self.detail if isinstance(self.detail, Fraction) else None
+
+    @property
+    def exponent(self) -> int:
+        """The exponent of a "powi"."""
+        assert isinstance(self.detail, int)
+        return self.detail
+
+    @property
+    def symbol(self) -> Symbol:
+        """The symbol of an "input" or a "parameter"."""
+        assert isinstance(self.detail, Symbol)
+        return self.detail
 
 
 _OPERATIONS = {
@@ -78,7 +100,7 @@ class Tape:
 
     def __init__(self, expressions: Iterable[Expr]) -> None:
         self.steps: list[Step] = []
-        self._known: dict[tuple[Any, ...], int] = {}
+        self._known: dict[tuple[str, tuple[int, ...], Detail], int] = {}
         roots = [ufl.as_ufl(expression) for expression in expressions]
         slots: dict[int, int] = {}
         stack = roots[::-1]
@@ -102,9 +124,7 @@ class Tape:
         """For each step, a name that the same formula has in every tape."""
         names: list[bytes] = []
         for operation, arguments, detail, _, _ in self.steps:
-            label = (
-                f"{detail.numerator:x}/{detail.denominator:x}" if operation == "number" else detail
-            )
+            label = str(detail) if not isinstance(detail, Fraction) else _hexadecimal(detail)
             text = f"{operation} {label} ".encode() + b"".join(names[a] for a in arguments)
             names.append(blake2b(text, digest_size=20).digest())
         return names
@@ -137,11 +157,13 @@ class Tape:
                 read.update(self.steps[slot].arguments)
         return [slot for slot in self.slots(stage) if slot in read]
 
-    def run(self, slots: Iterable[int], arithmetic: Any, values: list[Any]) -> None:
+    def run[Value, Truth](
+        self, slots: Iterable[int], arithmetic: Operations[Value, Truth], values: list[Value]
+    ) -> None:
         """Compute the given steps into `values`, which holds their operands and all terminals."""
         for slot in slots:
             operation, arguments, detail, _, _ = self.steps[slot]
-            if operation == "powi":
+            if isinstance(detail, int):
                 values[slot] = arithmetic.powi(values[arguments[0]], detail)
             elif arguments:
                 values[slot] = getattr(arithmetic, operation)(*[values[a] for a in arguments])
@@ -155,7 +177,7 @@ class Tape:
             case classes.RealValue():
                 return self._number(Fraction(repr(node.value())))
             case Parameter():
-                return self._add(Step("parameter", (), node, Stage.CONSTANT, 0))
+                return self._add(Step("parameter", (), node, Stage.CONSTANT))
             case Symbol():
                 return self._input(node)
             case classes.Sum():
@@ -175,16 +197,17 @@ class Tape:
         return self._operation(_OPERATIONS[type(node)], *operands)
 
     def _number(self, value: Fraction) -> int:
-        return self._add(Step("number", (), value, Stage.CONSTANT, 0))
+        return self._add(Step("number", (), value, Stage.CONSTANT))
 
     def _input(self, symbol: Symbol) -> int:
         if symbol is PI:
-            return self._add(Step("pi", (), None, Stage.CONSTANT, 0))
-        axes = 1 if symbol is X else 2 if symbol is Y else 0
-        return self._add(Step("input", (), symbol, Stage.AFFINE if axes else Stage.STATE, axes))
+            return self._add(Step("pi", (), None, Stage.CONSTANT))
+        if any(symbol is coordinate for coordinate in COORDINATES):
+            return self._add(Step("input", (), symbol, Stage.AFFINE, frozenset({symbol})))
+        return self._add(Step("input", (), symbol, Stage.STATE))
 
     def _literal(self, slot: int) -> Fraction | None:
-        return self.steps[slot].detail if self.steps[slot].operation == "number" else None
+        return self.steps[slot].literal
 
     def _sum(self, a: int, b: int) -> int:
         for first, second in (a, b), (b, a):
@@ -244,18 +267,23 @@ class Tape:
             return self._number(literals[0] + literals[1])
         if operation == "div" and literals[1] == 1:
             return arguments[0]
-        stage, axes = max(operand.stage for operand in operands), 0
-        for operand in operands:
-            axes |= operand.axes
-        if stage == Stage.AFFINE and not (axes != 3 and _keeps_affine(operation, operands)):
+        stage = max(operand.stage for operand in operands)
+        coordinates = frozenset().union(*(operand.coordinates for operand in operands))
+        is_affine = len(coordinates) == 1 and _keeps_affine(operation, operands)
+        if stage == Stage.AFFINE and not is_affine:
             stage = Stage.DATA
-        return self._add(Step(operation, arguments, detail, stage, axes))
+        return self._add(Step(operation, arguments, detail, stage, coordinates))
 
     def _add(self, step: Step) -> int:
         slot = self._known.setdefault(step[:3], len(self.steps))
         if slot == len(self.steps):
             self.steps.append(step)
         return slot
+
+
+def _hexadecimal(value: Fraction) -> str:
+    # Python refuses to write very long integers in decimal.
+    return f"{value.numerator:x}/{value.denominator:x}"
 
 
 def _keeps_affine(operation: str, operands: Sequence[Step]) -> bool:

@@ -13,9 +13,16 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat, ctx
+from flint import arb, arb_mat
 
-from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_ball, to_floats
+from layerfem.expressions.arithmetic import (
+    DOUBLES,
+    Arithmetic,
+    Array,
+    to_ball,
+    to_floats,
+    working_precision,
+)
 
 type Rule = tuple[str, int]
 """A kind of points in the cell ("gauss", "equispaced", "lobatto", "chebyshev") and their number."""
@@ -105,7 +112,7 @@ class Table:
 
     def _precisely(self) -> Any:
         # Balls widen by more than a bit with each step of the recurrence.
-        return ctx.workprec(self.arithmetic.bits + 4 * self.degree + 64)
+        return working_precision(self.arithmetic.bits + 4 * self.degree + 64)
 
     @cached_property
     def _gauss(self) -> list[tuple[arb, arb]]:

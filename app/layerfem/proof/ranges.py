@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from flint import arb, arb_mat, arb_poly, ctx
 
+from layerfem.expressions.arithmetic import working_precision
+
 NAN, ZERO, ONE = arb.nan(), arb(0), arb(1)
 _TO_UNIT = arb_poly([0.5, 0.5])
 
@@ -86,7 +88,7 @@ def _powers_in_chebyshev(count: int) -> arb_mat:
             return ZERO
         return arb(comb(power, (power - k) // 2) * (2 if k else 1)) / 2**power
 
-    with ctx.workprec(count + 64):
+    with working_precision(count + 64):
         return arb_mat([[entry(power, k) for k in range(count)] for power in range(count)])
 
 
@@ -108,7 +110,7 @@ def chebyshev_range(polynomial: arb_poly, *, one_sided: bool = False) -> tuple[R
 @lru_cache(maxsize=16)
 def _powers_at_extrema(count: int, bits: int) -> arb_mat:
     gaps = 4 * max(count - 1, 1)
-    with ctx.workprec(bits):
+    with working_precision(bits):
         points = [(arb(k) / gaps).cos_pi() for k in range(gaps + 1)]
         rows = [[ONE] * len(points)]
         while len(rows) < count:

@@ -8,11 +8,11 @@ are in docs/explanation/certificates.md.
 from dataclasses import dataclass
 
 import numpy as np
-from flint import arb, ctx, fmpq
+from flint import arb, fmpq
 
 from layerfem.coefficients.equations import Equations
 from layerfem.estimators.hypotheses import structural_obstacle
-from layerfem.expressions.arithmetic import Array
+from layerfem.expressions.arithmetic import Array, working_precision
 from layerfem.fem.interval.field import Field
 from layerfem.proof.breakpoints import check_enclosure
 from layerfem.proof.context import Box, ProofContext, Tube
@@ -68,7 +68,7 @@ def prove(equations: Equations, w: Field, shape: Array, factor: float) -> Proof:
     """
     if obstacle := structural_obstacle(equations):
         raise UnprovedError(obstacle)
-    with ctx.workprec(bits_for(w)):
+    with working_precision(bits_for(w)):
         context = ProofContext(equations, w, shape)
         rounding = w.arithmetic.epsilon * w.sizes.max() / 1000 / np.abs(shape).max()
         interior = Interior(context, arb(max(factor, rounding)))

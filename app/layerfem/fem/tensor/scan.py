@@ -13,7 +13,7 @@ from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.evaluator import Coordinate, Evaluator
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import U
-from layerfem.expressions.tape import Stage, Step, Tape
+from layerfem.expressions.tape import COORDINATES, Stage, Step, Tape
 from layerfem.fem.tensor.axis import Samples, chebyshev, gauss, lobatto, tabulate
 from layerfem.fem.tensor.equation import Equation
 from layerfem.fem.tensor.fields import Grids
@@ -75,9 +75,9 @@ def scan(
     switches = [
         slot
         for slot in formulas.whole.tape.slots(Stage.DATA)
-        if steps[slot].axes == 3 and steps[slot].operation in SWITCHES
+        if len(steps[slot].coordinates) > 1 and steps[slot].operation in SWITCHES
     ]
-    mixed = [argument for argument in plane.watched.values() if steps[argument].axes == 3]
+    mixed = [slot for slot in plane.watched.values() if len(steps[slot].coordinates) > 1]
     refined = []
     for axis, grid in enumerate(grids):
         places = _centres(
@@ -129,7 +129,7 @@ def _centres(
     zeros = {
         zero
         for slot in terms
-        if tape.steps[slot].axes == axis + 1
+        if tape.steps[slot].coordinates == {COORDINATES[axis]}
         for zero in find_zeros(evaluator, slot, (first, last))[0]
     }
     # A zero that only rounding parts from a cut would make a cell of no width.
@@ -168,7 +168,9 @@ def _tamed(plane: Scan, formulas: Formulas, grids: Grids) -> Scanned:
     whole, middle, steps = (0, 1), (0.5, 0.5), plane.tape.steps
     for level in range(MAX_LEVELS + 1):
         excused: dict[int, Array] = {
-            slot: np.bool_(steps[argument].axes != 3 or _is_exponential(plane.tape, argument, slot))
+            slot: np.bool_(
+                len(steps[argument].coordinates) < 2 or _is_exponential(plane.tape, argument, slot)
+            )
             for slot, argument in plane.watched.items()
         }
         ranges = _enclose(plane, formulas, grids, whole, whole)
