@@ -1,26 +1,21 @@
 """A problem in one dimension, with its parameters set and its data checked, ready to evaluate."""
 
 from collections.abc import Iterable
-from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
 
+from layerfem.coefficients.poles import TYPICAL_VALUE, symmetric_unknowns
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate, Evaluator
-from layerfem.expressions.parameters import PLACES, as_ball
 from layerfem.expressions.symbols import Symbol, unknown
 from layerfem.expressions.tape import Tape
 from layerfem.problem.compiled import Entry, Terms, compile_model
-from layerfem.problem.model import LineModel
+from layerfem.problem.model import Side
 from layerfem.problem.problem import Problem
 
-TYPICAL_VALUE = 0.371
-"""Stands for an unknown where only the data's dependence on x is of interest."""
-
-_NEAR = Fraction(1, 10**180), Fraction(1, 10**240)
 _NOT_FINITE = (
     "the equation for {name} is not finite near {place}; check for zero diffusion, a division by"
     " zero, a root or logarithm of a negative number, or a value beyond 1e308"
@@ -52,20 +47,23 @@ class Equations:
     """
 
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.model, LineModel)
+        assert problem.model.is_two_point
         self.problem = problem
         self.compiled = compile_model(problem.model)
         self.size = self.compiled.size
-        left, right = (problem.parameters.exact(end) for end in problem.model.domain)
+        left, right = (
+            problem.parameters.exact(problem.model.end_of(Side(0, end))) for end in (0, 1)
+        )
         self.interval = left, right
         self.length = float(right - left)
         self.breakpoints = self.compiled.switches.breakpoints(problem.parameters, self.interval)
         self._evaluators: dict[Tape, Evaluator] = {}
         self.axes: set[tuple[int, int]] = set()
-        for subinterval, probe in enumerate(self.breakpoints.probes):
+        for subinterval in range(len(self.breakpoints.probes)):
             for place in self.breakpoints.places[subinterval : subinterval + 2]:
                 if place in self.breakpoints.singular:
-                    self._check_singular(place, subinterval, probe - place)
+                    for i in symmetric_unknowns(self, place, subinterval):
+                        self.axes.add((self.interval.index(place), i))
 
     def evaluator(self, tape: Tape) -> Evaluator:
         """One of the problem's tapes, with the parameters set."""
@@ -148,64 +146,11 @@ class Equations:
         """Raise an InputError that names the problem."""
         raise InputError(f"{self.problem.name}: {message}" if self.problem.name else message)
 
-    def _check_singular(self, place: Fraction, subinterval: int, inward: Fraction) -> None:
-        """Refuse a pole, unless it is the axis of a cylinder or a sphere, with its condition."""
-        strong = self.compiled.strong
-        with PLACES.active():
-            distance = np.array([as_ball(inward * near) for near in _NEAR], dtype=object)
-            where = Coordinate((place,), 0, distance, self.breakpoints.probes, subinterval)
-            state = {s: PLACES.array(np.full(2, v)) for s, v in self.typical_state.items()}
-            residuals = self.evaluator(strong.values)(PLACES, [where], state)
-            entries = self.jacobian(strong, PLACES, where, state)
-            for i, residual in enumerate(residuals):
-                k = -entries[Entry(i, i, 2)]
-                b, c = (entries.get(Entry(i, i, order), 0 * distance) / k for order in (1, 0))
-                if not (_grows(b) or _grows(residual / k)):
-                    continue
-                end = self.interval.index(place) if place in self.interval else None
-                on_slope = (
-                    end is not None and Entry(i, i, 1) in self.compiled.conditions[end].derivatives
-                )
-                regular = end is not None and not _grows(b * distance)
-                flat = end is not None and on_slope and self._asks_for_zero_slope(end, i)
-                if regular and flat and not _grows(residual / k) and (b * distance)[0] < 0:
-                    self.axes.add((self.interval.index(place), i))
-                    continue
-                rest = residual / k - c * TYPICAL_VALUE
-                azimuthal = _grows(c) and c[0] > 0 and not _grows(c * distance * distance)
-                if not (regular and not on_slope and azimuthal and not _grows(rest)):
-                    self._refuse_pole(place, i, axis=regular and not _grows(residual / k))
-
-    def _asks_for_zero_slope(self, end: int, i: int) -> bool:
-        """Whether a zero slope meets a condition, whatever the values."""
-        conditions = self.evaluator(self.compiled.conditions[end].values)
-        values = np.outer(np.arange(1, self.size + 1), [TYPICAL_VALUE, 1.0])
-        state = state_of([values, 0 * values])
-        return not np.any(conditions(DOUBLES, [self.at_end(end, DOUBLES.zero)], state)[i])
-
-    def _refuse_pole(self, place: Fraction, i: int, *, axis: bool) -> NoReturn:
-        name, at = self.problem.unknowns[i], f"{float(place):.12g}"
-        remedy = (
-            f"on the axis of a cylinder or a sphere, give the condition {name}'({at}) = 0"
-            if axis
-            else "remove the pole or choose a domain without it"
-        )
-        self.refuse(
-            f"the equation for {name} is singular at x = {at}: its data is not finite there, or"
-            f" its diffusion vanishes; {remedy}"
-        )
-
 
 def _normalised(table: Array) -> tuple[Array, Array, Array]:
     with DOUBLES.active():
         c, b, minus_k = table * -np.sign(table[2])
     return -minus_k, b, c
-
-
-def _grows(values: Array) -> bool:
-    """Whether a quantity is unbounded, from its values very near and far nearer to a place."""
-    near, nearer = np.abs(np.broadcast_to(values, 2))
-    return bool(nearer > 1.1 * near and to_floats(nearer) > 1e-280)
 
 
 @lru_cache(maxsize=8)

@@ -20,6 +20,7 @@ THINNEST_LAYER = 1e-135
 """Relative to the domain. Below it, the square of a width leaves the range of doubles."""
 
 _HALVINGS = 64, 460
+_BESIDE = Fraction(1, 10**150)
 
 
 class Width(NamedTuple):
@@ -49,10 +50,17 @@ def turning_points(equations: Equations, orders: Sequence[int] = (0, 1)) -> list
         if i == j and order in orders
         for factor in factors(strong.jacobian, slot)
     }
+    left, right = equations.interval
+    step = (right - left) * _BESIDE
     return [
         zero
         for slot in sorted(slots)
         for zero in find_zeros(evaluator, slot, equations.interval, equations.breakpoints.places)[0]
+        # A coefficient that is zero on a whole subinterval does not turn there.
+        if not any(
+            left < beside < right and evaluator.exactly_at(beside)[slot] == 0
+            for beside in (zero - step, zero + step)
+        )
     ]
 
 
@@ -116,7 +124,9 @@ def layer_widths(
         if np.isfinite(width):
             found.append(Width(int(index[row]), int(sides[row]), width, turning))
     if equations.size > 1:
-        rows = np.flatnonzero(cut[index])
+        # On an axis the rates are those of its terms in 1/x, which make no layer.
+        singular = (fast[..., 0] * distances[:, 0] > 0.01).any(axis=0)
+        rows = np.flatnonzero(cut[index] & ~singular)
         nearest = Coordinate(
             anchors, index[rows], where.offsets[rows, 0], where.probes, subinterval[rows]
         )

@@ -9,8 +9,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from layerfem.coefficients.breakpoints import Switches
-from layerfem.expressions.calculus import is_zero, partial, total_derivative
-from layerfem.expressions.symbols import ZERO, symbols_in, unknown
+from layerfem.expressions.calculus import is_zero, partial, substitute, total_derivative
+from layerfem.expressions.symbols import ZERO, X, symbols_in, unknown
 from layerfem.expressions.tape import Stage, Tape
 from layerfem.problem.model import Model, Side
 
@@ -77,7 +77,7 @@ class CompiledModel:
 
     Attributes:
         weak: The fluxes F, then the G.
-        conditions: For each end, the condition B of each unknown.
+        conditions: For each end, the condition B of each unknown, free of x.
     """
 
     def __init__(self, model: Model) -> None:
@@ -86,7 +86,7 @@ class CompiledModel:
         self.lower = tuple(equation.lower / equation.multiplier for equation in model.equations)
         self.weak = Terms([*self.flux, *self.lower], self.size)
         self.conditions = tuple(
-            Terms(_by_unknown(model.conditions_at(Side(0, end))), self.size) for end in (0, 1)
+            Terms(_by_unknown(_conditions_at(model, Side(0, end))), self.size) for end in (0, 1)
         )
         self.plain_flux = all(flux is unknown(i, 1) for i, flux in enumerate(self.flux))
         self.fluxes = Terms(self.flux, self.size)
@@ -154,6 +154,12 @@ class CompiledModel:
     def linear(self) -> bool:
         """Whether the equations and the conditions are all linear."""
         return all(terms.linear for terms in (self.weak, *self.conditions))
+
+
+def _conditions_at(model: Model, side: Side) -> list[Expr]:
+    """The conditions with the end in place of x, so that a `where` in them is decided there."""
+    end = model.end_of(side)
+    return [substitute(condition, {X: end}) for condition in model.conditions_at(side)]
 
 
 def _by_unknown(conditions: Sequence[Expr]) -> list[Expr]:
