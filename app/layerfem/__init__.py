@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from layerfem.output.archive import load_solution as load_solution
     from layerfem.output.save import plot as plot
     from layerfem.output.save import save as save
+    from layerfem.plane import PlaneSolution as PlaneSolution
     from layerfem.problem.files import load as load
     from layerfem.problem.files import loads as loads
     from layerfem.problem.problem import Problem as Problem
     from layerfem.result import Result as Result
     from layerfem.solution import Solution as Solution
     from layerfem.solving.meshing import create_grid as create_grid
-    from layerfem.solving.plane_solution import PlaneSolution as PlaneSolution
     from layerfem.solving.solve import solve as solve
     from layerfem.studies.functions import error_bound as error_bound
     from layerfem.studies.functions import error_norms as error_norms
@@ -41,7 +41,7 @@ _HOMES = {
     "solve": "solving.solve",
     "Result": "result",
     "Solution": "solution",
-    "PlaneSolution": "solving.plane_solution",
+    "PlaneSolution": "plane",
     "save": "output.save",
     "plot": "output.save",
     "load_solution": "output.archive",

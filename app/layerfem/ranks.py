@@ -1,27 +1,51 @@
-"""Work under `mpiexec`, such that all ranks get the same result or the same error."""
+"""Work under `mpiexec`, such that all ranks get the same result or the same error; and threads."""
 
 import os
 import sys
-from collections.abc import Callable
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, cast
+
+from layerfem.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
 
 _LAUNCHERS = ("PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE")
+_chosen: ContextVar["Comm | None"] = ContextVar("comm", default=None)
+
+exclusive = threading.RLock()
+"""Held while DOLFINx, PETSc or Matplotlib works: none is safe in threads, so these take turns."""
 
 
-def world() -> Any:
-    """COMM_WORLD if it has several ranks, else None. A plain run does not start MPI to ask."""
-    if "mpi4py.MPI" not in sys.modules and not any(name in os.environ for name in _LAUNCHERS):
-        return None
-    from mpi4py import MPI
+def world() -> "Comm | None":
+    """The ranks that work together, or None for one. A plain run does not start MPI to ask."""
+    comm = _chosen.get()
+    if comm is None and ("mpi4py.MPI" in sys.modules or any(n in os.environ for n in _LAUNCHERS)):
+        from mpi4py.MPI import COMM_WORLD as comm
+    return comm if comm is not None and comm.size > 1 else None
 
-    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+@contextmanager
+def working_on(comm: "Comm | None") -> Iterator[None]:
+    """Take this thread's turn, with `comm` as the `world` if it is given."""
+    if comm is not None and not (hasattr(comm, "allgather") and comm):
+        raise InputError("comm must be an mpi4py communicator, such as MPI.COMM_SELF")
+    token = _chosen.set(_chosen.get() if comm is None else comm)
+    try:
+        with exclusive:
+            yield
+    finally:
+        _chosen.reset(token)
 
 
-def on_each[T](comm: Any, work: Callable[[], T]) -> list[T]:
+def on_each[T](comm: "Comm | None", work: Callable[[], T]) -> list[T]:
     """Every rank's result of work that does not communicate; one rank's error is raised on all."""
     if comm is None or comm.size == 1:
         return [work()]
-    outcome: tuple[Any, Exception | None]
+    outcome: tuple[T | None, Exception | None]
     try:
         outcome = work(), None
     except Exception as error:
@@ -33,12 +57,11 @@ def on_each[T](comm: Any, work: Callable[[], T]) -> list[T]:
     return [result for result, _ in outcomes]
 
 
-def on_first[T](comm: Any, work: Callable[[], T]) -> T:
+def on_first[T](comm: "Comm | None", work: Callable[[], T]) -> T:
     """The result of work that the first rank does for all."""
-    results: list[Any] = on_each(comm, lambda: work() if comm is None or comm.rank == 0 else None)
-    return results[0]
+    return cast("T", on_each(comm, lambda: work() if comm is None or comm.rank == 0 else None)[0])
 
 
-def share_of[T](comm: Any, items: list[T]) -> list[T]:
+def share_of[T](comm: "Comm | None", items: list[T]) -> list[T]:
     """This rank's part of a list."""
     return items if comm is None else items[comm.rank :: comm.size]

@@ -1,6 +1,7 @@
-"""What every solution reports, in one dimension or two."""
+"""What is reported of a solution, and of the numbers that are computed from it."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
@@ -30,3 +31,27 @@ class Result:
     converged: bool
     reason: str = ""
     seconds: float = 0.0
+
+
+class Number(float):
+    """A double that keeps all computed digits in `precise`."""
+
+    def __init__(self, value: float | str | Decimal) -> None:
+        self.precise: Decimal = value.precise if isinstance(value, Number) else Decimal(str(value))
+
+
+@dataclass
+class Output:
+    """A number asked for under `[outputs]`. Its error is that of `precise`."""
+
+    value: float
+    error: float | None
+    guarantee: Guarantee | None
+
+    def __post_init__(self) -> None:
+        self.value = Number(self.value)
+
+    @property
+    def precise(self) -> Decimal:
+        """The value with all computed digits."""
+        return Number(self.value).precise

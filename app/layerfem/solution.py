@@ -1,154 +1,204 @@
-"""The solution of a problem in one dimension."""
+"""The solution of a problem, in any dimension."""
 
-from dataclasses import dataclass, field
-from decimal import Decimal
+import dataclasses
+from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from layerfem.coefficients.equations import equations_of, state_of
 from layerfem.errors import InputError
-from layerfem.expressions.arithmetic import DOUBLES, Array, to_ball, to_floats
-from layerfem.expressions.evaluator import Coordinate
-from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.lagrange import to_function
-from layerfem.mesh.points import locate_doubles, locate_exactly
-from layerfem.result import Result
-from layergrid import Grid
+from layerfem.expressions.arithmetic import Array, to_floats
+from layerfem.fem.function import DiscreteFunction, to_decimal
+from layerfem.mesh.points import Point
+from layerfem.options import check_choice
+from layerfem.ranks import exclusive
+from layerfem.result import Number, Output, Result
+from layergrid.grid import Floats, Grid, Indices, Points
 
-_ORDERS = {"value": 0, "derivative": 1, "flux": 1}
+if TYPE_CHECKING:
+    from dolfinx import fem
+    from mpi4py.MPI import Comm
+
+    from layerfem.fem.interval.field import Field
+    from layerfem.fem.tensor.fields import Field as TensorField
+    from layerfem.fem.tensor.galerkin import Scheme
+
+type Coordinates = ArrayLike | Point | list[Point] | list[tuple[Point, ...]]
+
+_ORDERS = {"value": 0, "derivative": 1, "flux": None}
 
 
-@dataclass(eq=False, kw_only=True, repr=False)
+@dataclasses.dataclass(eq=False, kw_only=True, repr=False)
 class Solution(Result):
     """A piecewise polynomial with its error.
 
-    Points may be doubles, or exact: decimal strings, `Decimal`s or `Fraction`s. For a system,
-    results have the unknown as their first index.
+    Points may be doubles, or exact: decimal strings, `Decimal`s or `Fraction`s. Arrays of
+    coordinates broadcast. For a system, results have the unknown as their first index.
 
     Attributes:
-        errors: The error of each unknown, by name; empty if `error` is None.
+        field: The finite element function.
+        errors: The error of each unknown and unknown parameter, by name; empty if `error` is None.
         degrees: The degree of each cell.
         indicators: Each cell's share of the error, as the estimator sees it.
         details: Further figures of the method, such as Linß's `eta_I`, `eta_D` and `eta`.
+        outputs: Those of the problem, by name; with time, a list of each over `times`.
+        unknown_parameters: The values that were found, by name.
+        excluded: In words, the part of the domain that `error` leaves out; usually empty.
+        stable: Whether it is a stable steady state; None if that was not decided.
+        times: The times of tables, files, pictures and outputs; none for a steady problem.
+        steps: The number of steps in time.
+        scheme: On a rectangle, the method, the cell type and the backend.
+        comm: The ranks that solved it together; None for one process.
     """
 
-    _field: Field
-    degrees: NDArray[np.intp]
-    errors: dict[str, float] = field(default_factory=dict)
-    indicators: NDArray[np.float64] | None = None
-    details: dict[str, float] = field(default_factory=dict)
+    field: DiscreteFunction
+    errors: dict[str, float] = dataclasses.field(default_factory=dict)
+    degrees: Indices = dataclasses.field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    indicators: Floats | None = None
+    details: dict[str, float] = dataclasses.field(default_factory=dict)
+    outputs: dict[str, Output | list[Output]] = dataclasses.field(default_factory=dict)
+    unknown_parameters: dict[str, float] = dataclasses.field(default_factory=dict)
+    excluded: str = ""
+    stable: bool | None = None
+    times: tuple[Fraction, ...] = ()
+    steps: int | None = None
+    scheme: "Scheme | None" = None
+    comm: "Comm | None" = None
 
-    @property
-    def grid(self) -> Grid:
-        """The nodes."""
-        return self._field.grid
+    def __post_init__(self) -> None:
+        if not len(self.degrees):
+            self.degrees = np.full(self.cells, self.degree)
+        if self.error is not None and not self.errors:
+            self.errors = dict.fromkeys(self.problem.unknowns, self.error)
+        self.unknown_parameters = {k: Number(v) for k, v in self.unknown_parameters.items()}
 
     @property
     def cells(self) -> int:
         """The number of cells."""
-        return self.grid.cells
+        return self.field.cell_count
 
     @property
     def degree(self) -> int:
         """The highest degree of any cell."""
-        return self._field.degree
+        return self.field.degree
 
     @property
     def dofs(self) -> int:
-        """The number of degrees of freedom, those on the boundary included."""
-        return len(self.problem.unknowns) * (int(self.degrees.sum()) + 1)
+        """The degrees of freedom, those on the boundary included; of a combination, all three's."""
+        if self.scheme and self.scheme.method == "combination":
+            (x, y), k = (grid.cells for grid in self.grids), self.degree
+            x, y, few_x, few_y = (k * n + 1 for n in (x, y, round(x**0.5), round(y**0.5)))
+            return x * few_y + few_x * y + few_x * few_y
+        return self.field.dofs - len(self.problem.unknowns) * int(sum(self.degree - self.degrees))
 
     @property
     def digits(self) -> int | None:
         """The digits that the solution is held in, or None for double precision."""
-        return self._field.arithmetic.digits
+        return self.field.arithmetic.digits
+
+    @property
+    def grid(self) -> Grid:
+        """In 1D: the nodes."""
+        return cast("Field", self.field.snapshot()).grid
+
+    @property
+    def grids(self) -> tuple[Grid, Grid]:
+        """On a rectangle: the nodes in x and in y."""
+        return cast("TensorField", self.field).grids
+
+    @property
+    def cell_type(self) -> str:
+        """In 2D: "quadrilateral", or "triangle" for half of one, cut by its rising diagonal."""
+        return cast("TensorField", self.field).cell_type
 
     @cached_property
-    def function(self) -> Any:
-        """The solution as a `dolfinx.fem.Function` in doubles, on `MPI.COMM_SELF`."""
-        return to_function(self._field, "_".join(self.problem.unknowns))
+    def function(self) -> "fem.Function":
+        """The solution as a `dolfinx.fem.Function` in doubles; with time, the last.
 
-    def __call__(self, x: ArrayLike) -> NDArray[np.float64]:
-        """The values at `x`, as doubles. For more digits, see `precise`."""
-        return self._in_doubles(x, "value")
+        In 2D it is shared among the ranks of the solve, which must all ask together.
+        """
+        with exclusive:
+            function = self.field.snapshot().to_dolfinx(self.comm)
+        function.name = "_".join(self.problem.unknowns)
+        return function
 
-    def derivative(self, x: ArrayLike) -> NDArray[np.float64]:
-        """The derivative at `x`; at a jump, from the right. `error` does not cover it."""
-        return self._in_doubles(x, "derivative")
+    def __call__(
+        self, x: Coordinates, y: Coordinates | None = None, *, t: Coordinates | None = None
+    ) -> Floats:
+        """The values at x, (x, t) or (x, y), as doubles. In 2D, `x` alone may hold pairs."""
+        return self._in_doubles(self._points(x, y, t), 0)
 
-    def flux(self, x: ArrayLike) -> NDArray[np.float64]:
-        """The diffusive flux -d u' at `x`, where d > 0 is the coefficient of u'' as written."""
-        return self._in_doubles(x, "flux")
+    def derivative(self, x: Coordinates, t: Coordinates | None = None, *, order: int = 1) -> Floats:
+        """A derivative in x; at a jump, from the right. `error` does not cover it."""
+        return self._in_doubles(self._points(x, t), order)
 
-    def precise(self, x: Any, quantity: str = "value") -> Any:
+    def gradient(self, x: Coordinates, y: Coordinates | None = None) -> Floats:
+        """The derivatives in space, along a new last axis. On a mesh line, those from above."""
+        points, axes = self._points(x, y), range(self.problem.dimension)
+        return np.stack([self._in_doubles(points, 1, axis) for axis in axes], axis=-1)
+
+    def flux(self, x: Coordinates, t: Coordinates | None = None) -> Floats:
+        """The diffusive flux -d u' in 1D, where d > 0 is the coefficient of u'' as written."""
+        return self._in_doubles(self._points(x, t), None)
+
+    def precise(
+        self, x: Coordinates, quantity: str = "value", *, t: Coordinates | None = None
+    ) -> Array:
         """The "value", "derivative" or "flux" at `x`, as `Decimal`s with all computed digits."""
-        if quantity not in _ORDERS:
-            raise InputError(f"unknown quantity {quantity!r}; choose one of {', '.join(_ORDERS)}")
-        digits = self.digits
+        check_choice("quantity", quantity, _ORDERS)
+        exact = [array.astype(object) for array in self._points(x, t)]
+        values = self._evaluate(exact, _ORDERS[quantity])
+        values = np.frompyfunc(to_decimal, 2, 1)(values, self.digits)
+        return values[0] if len(values) == 1 else values
 
-        def decimal(value: Any) -> Decimal:
-            return Decimal(
-                value.mid().str(digits + 1, radius=False) if digits else repr(float(value))
-            )
+    def on_grid(self, x: Points, y: Points) -> Floats:
+        """On a rectangle: the values on the product of two lists of points, indexed [x, y]."""
+        return cast("TensorField", self.field).on_points(x, y)
 
-        points = np.asarray(x, dtype=object)
-        values = self._evaluate(self._field, *self._exact_places(points), quantity)
-        return self._shaped(np.frompyfunc(decimal, 1, 1)(values), points.shape)
+    def __getstate__(self) -> dict[str, object]:
+        """Without what belongs to this process: the communicator and the DOLFINx function."""
+        scheme = self.scheme and dataclasses.replace(self.scheme, comm=None)
+        state = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+        return state | {"comm": None, "scheme": scheme}
 
     def __repr__(self) -> str:
         error = "no error" if self.error is None else f"error {self.error:.2e} ({self.guarantee})"
-        return f"<Solution: {self.cells} cells of degree {self.degree}, {error}>"
+        return f"<Solution: {self.field.mesh_text} of degree {self.degree}, {error}>"
 
-    @cached_property
-    def _rounded(self) -> Field:
-        return self._field.converted(DOUBLES)
+    def _points(self, *given: Coordinates | None) -> list[Array]:
+        """An array for each coordinate, of doubles or of exact points."""
+        arrays = [_as_array(each) for each in given if each is not None]
+        if self.problem.dimension == 2 and len(arrays) == 1 and arrays[0].shape[-1:] == (2,):
+            arrays = [arrays[0][..., 0], arrays[0][..., 1]]
+        names = [*self.problem.coordinates, *(["t"] if self.times else [])]
+        if len(arrays) != len(names):
+            raise InputError(f"give {' and '.join(names)}, as in solution({', '.join(names)})")
+        try:
+            np.broadcast_shapes(*(array.shape for array in arrays))
+        except ValueError:
+            raise InputError(f"{' and '.join(names)} have different lengths; pair them") from None
+        return arrays
 
-    def _in_doubles(self, x: ArrayLike, quantity: str) -> NDArray[np.float64]:
-        points = np.asarray(x)
+    def _in_doubles(self, points: list[Array], order: int | None, axis: int = 0) -> Floats:
         # Doubles would add their rounding to an error that is too small to cover it.
-        needs_digits = self.digits and (self.error or 0.0) < 1e-10 * self._field.sizes.max()
-        if points.dtype.kind in "fiu" and not needs_digits:
-            places = locate_doubles(self.grid, points.astype(float).ravel())
-            values = self._evaluate(self._rounded, *places, quantity)
-        else:
-            places = self._exact_places(np.asarray(x, dtype=object))
-            values = to_floats(self._evaluate(self._field, *places, quantity))
-        return self._shaped(values, points.shape)
-
-    def _exact_places(self, points: Array) -> tuple[Array, Array]:
-        cells, fractions = locate_exactly(self.grid, points.ravel().tolist())
-        if self.digits is None:
-            return cells, to_floats(fractions)
-        with self._field.arithmetic.active():
-            return cells, np.array([to_ball(t) for t in fractions], dtype=object)
-
-    def _evaluate(self, own: Field, cells: Array, t: Array, quantity: str) -> Array:
-        values = own.in_cells(cells, t, _ORDERS[quantity])
-        if quantity != "flux":
-            return values
-        equations, grid = equations_of(self.problem), self.grid
-        from_right = to_floats(t) > 0.5
-        with own.arithmetic.active():
-            offsets = own.cells.offsets[cells + from_right] + own.cells.widths[cells] * (
-                t - 1 * from_right
-            )
-            subinterval = equations.breakpoints.of_cells(grid)[cells]
-            where = Coordinate(
-                grid.anchors,
-                grid.index[cells + from_right],
-                offsets,
-                equations.breakpoints.probes,
-                subinterval,
-            )
-            state = state_of([own.in_cells(cells, t), values])
-            diffusion = equations.evaluator(equations.compiled.diffusion)(
-                own.arithmetic, [where], state
-            )
-            return np.array([-abs(d) * slope for d, slope in zip(diffusion, values, strict=True)])
-
-    def _shaped(self, values: Array, shape: tuple[int, ...]) -> Any:
-        values = values.reshape((len(values), *shape))
+        if self.digits and (self.error or 0.0) < 1e-10 * self.field.sizes.max():
+            points = [array.astype(object) for array in points]
+        values = to_floats(self._evaluate(points, order, axis))
         return values[0] if len(values) == 1 else values
+
+    def _evaluate(self, points: list[Array], order: int | None, axis: int = 0) -> Array:
+        """A derivative along an axis, or for the order None the flux."""
+        if order is not None:
+            orders = tuple(order if i == axis else 0 for i in range(len(points)))
+            return self.field.evaluate(points, orders)
+        if (fluxes := self.field.flux(self.problem, points)) is None:
+            raise InputError("this solution has no flux; use the derivative or the gradient")
+        return fluxes
+
+
+def _as_array(values: Coordinates) -> Array:
+    array = np.asarray(values)
+    # NumPy would turn floats among strings into their shortest decimals.
+    return array if array.dtype.kind in "fiu" else np.asarray(values, dtype=object)

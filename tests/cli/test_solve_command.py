@@ -73,7 +73,7 @@ def test_no_solution_is_still_one_json_object(run, monkeypatch, error, words):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr("layerfem.solve.solve", fail)
+    monkeypatch.setattr("layerfem.solving.solve.solve", fail)
     result = run("solve layers.toml --json --at 0.5 --out none.csv")
     assert result.status == 3 and set(result.json) == keys and result.err.count("\n") == 1
     assert result.json["converged"] is False and words in result.json["reason"]
@@ -155,7 +155,7 @@ def test_bad_input_is_refused_before_the_work_with_one_message(run, monkeypatch,
     def started(*_, **__):
         pytest.fail("the work started")
 
-    monkeypatch.setattr("layerfem.solve.solve", started)
+    monkeypatch.setattr("layerfem.solving.solve.solve", started)
     monkeypatch.setattr("layerfem.studies.study.study", started)
     result = run(line)
     assert (result.status, result.out) == (2, "")

@@ -9,7 +9,7 @@ import layergrid
 
 SIGNATURES = {
     "solve": "problem tol atol certify digits start mesh cells degree method estimator quadrature"
-    " cell_type backend",
+    " cell_type backend comm",
     "study": "problem mesh cells degree parameters norms method estimator digits quadrature"
     " cell_type against relative error_quadrature progress",
     "Problem": "diffusion convection reaction source nonlinearity conservative equation domain"

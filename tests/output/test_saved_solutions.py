@@ -69,7 +69,7 @@ def test_version_1_on_a_rectangle(name, cells, dofs):
 
 def test_many_digits_come_back_to_the_last_bit(thin, tmp_path):
     back = reloaded(thin, tmp_path)
-    assert (back._field.coefficients == thin._field.coefficients).all()
+    assert (back.field.coefficients == thin.field.coefficients).all()
     assert back.grid.anchors == thin.grid.anchors and (back.grid.offsets == thin.grid.offsets).all()
     for name in "error", "errors", "guarantee", "converged", "reason", "digits", "dofs", "seconds":
         assert getattr(back, name) == getattr(thin, name)
@@ -124,7 +124,7 @@ class Trap:
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format_version": 2}, "update layerfem"),
+        ({"format_version": 3}, "update layerfem"),
         ({"format_version": None}, "not a saved solution"),
         ({"offsets": None}, "damaged"),
         ({"offsets": np.zeros(15)}, "damaged"),
@@ -183,9 +183,8 @@ def test_paraview_gets_lagrange_curves_of_the_full_degree(tmp_path):
     problem = lf.Problem(diffusion=1, source="-20*x^3", boundary=(0, 1))
     lf.save(lf.solve(problem, mesh="uniform", cells=2, degree=5), tmp_path / "u.pvd")
     piece = ElementTree.parse(tmp_path / "u.pvd").find(".//DataSet").get("file")
-    kinds = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
     arrays = {
-        each.get("Name"): np.frombuffer(base64.b64decode(each.text)[8:], kinds[each.get("type")])
+        each.get("Name"): np.frombuffer(base64.b64decode(each.text)[8:], each.get("type").lower())
         for each in ElementTree.parse(tmp_path / piece).iter("DataArray")
     }
     x = arrays[None][::3]

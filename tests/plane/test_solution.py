@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 
 import layerfem as lf
-from layerfem.output import plane_paraview as paraview
-from layerfem.solving.plane_solution import PlaneSolution
 from layerfem.solving.plane_solve import solve_plane
 from layergrid import Points
 from plane.rectangles import LAPLACE, manufactured, problem
@@ -63,14 +61,15 @@ def test_the_dolfinx_function(options):
 @pytest.mark.parametrize("options", KINDS, ids=str)
 def test_arrays_hold_the_whole_solution(options, tmp_path):
     solution = solve(**options)
-    np.savez(tmp_path / "u.npz", **solution.to_arrays())
+    lf.save(solution, tmp_path / "u.npz")
     arrays = dict(np.load(tmp_path / "u.npz"))
-    back = PlaneSolution.from_arrays(CUBIC, arrays)
+    back = lf.load_solution(tmp_path / "u.npz")
     assert (back.cells, back.dofs, back.error) == (solution.cells, solution.dofs, None)
     assert back(0.2, 0.1) == solution(0.2, 0.1)
     assert (back.gradient(0.2, 0.1) == solution.gradient(0.2, 0.1)).all()
+    np.savez(tmp_path / "u.npz", **arrays | {"values": arrays["values"][1:]})
     with pytest.raises(lf.InputError, match="damaged"):
-        PlaneSolution.from_arrays(CUBIC, arrays | {"values": arrays["values"][1:]})
+        lf.load_solution(tmp_path / "u.npz")
 
 
 # The nodes of VTK's cubic Lagrange cells, in thirds of their first two sides.
@@ -84,7 +83,7 @@ VTK_NODES = {
 def test_files_for_paraview(cell_type, tmp_path):
     solution = solve(degree=3, cell_type=cell_type)
     for name in "u.pvd", "u.bp", "u.bp":
-        paraview.write(solution, tmp_path / name)
+        lf.save(solution, tmp_path / name)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["u.bp", "u.pvd", "u.vtu"]
     piece = ElementTree.parse(tmp_path / "u.pvd").find(".//DataSet").get("file")
     arrays = {
@@ -98,8 +97,8 @@ def test_files_for_paraview(cell_type, tmp_path):
     sides = cells[:, [1, 3 if cell_type == "quadrilateral" else 2]] - cells[:, :1]
     assert cells == pytest.approx(cells[:, :1] + nodes @ sides)
     assert (np.linalg.det(sides) > 0).all()
-    with pytest.raises(lf.InputError, match="cannot write"):
-        paraview.write(solution, tmp_path / "missing" / "u.vtu")
+    with pytest.raises(lf.InputError, match="folder does not exist"):
+        lf.save(solution, tmp_path / "missing" / "u.vtu")
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,25 @@ def for_latex(text: str) -> str:
     return one_line(text).translate(_LATEX)
 
 
+def math_name(name: str) -> str:
+    r"""A name in a formula as mathematics, for LaTeX, MathJax and Matplotlib alike.
+
+    >>> print(*map(math_name, ["eps", "lambda_0", "u1", "Pe", "k_wall"]))
+    \varepsilon \lambda_{0} u_{1} \mathrm{Pe} k_{\mathrm{wall}}
+    """
+    if parts := re.fullmatch(r"([^_]+)_([^_]+)", name) or re.fullmatch(r"([^\d_]+)(\d+)", name):
+        return f"{_math_word(parts[1])}_{{{_math_word(parts[2])}}}"
+    return _math_word(name)
+
+
+def _math_word(name: str) -> str:
+    word = _GREEK.get(name) or {"eps": "varepsilon", "epsilon": "varepsilon"}.get(name, name)
+    if word in _GREEK.values():
+        return f"\\{word}"
+    word = re.sub(r"\W", "", word).replace("_", r"\_")
+    return word if len(word) == 1 or word.isdecimal() else rf"\mathrm{{{word}}}"
+
+
 def for_markdown(text: str) -> str:
     """Text that Markdown shows as it stands, in a table too."""
     return _MARKDOWN.sub(r"\\\g<0>", one_line(text))

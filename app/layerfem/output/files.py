@@ -35,7 +35,7 @@ def check_path(path: PathLike, suffixes: Collection[str] = ()) -> Path:
         )
     with _reported(path):
         real = Path(os.path.realpath(target))
-        if real.exists() and not real.is_file():
+        if real.exists() and not real.is_file() and not _is_adios_folder(real):
             raise InputError(f"{path}: this is a folder or a device; name an ordinary file")
         if real.exists() and not os.access(real, os.W_OK):
             raise PermissionError(errno.EACCES, "it is read-only")
@@ -76,10 +76,13 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield scratch
         for written in sorted(Path(folder).iterdir(), key=lambda file: file == scratch):
             target = real if written == scratch else real.with_name(written.name)
-            with written.open("rb") as file:
-                os.fsync(file.fileno())
+            descriptor = os.open(written, os.O_RDONLY)
+            os.fsync(descriptor)
+            os.close(descriptor)
             if target.exists():
                 shutil.copymode(target, written)
+            if written.is_dir() and _is_adios_folder(target):
+                target.rename(written.with_suffix(".old"))
             os.replace(written, target)
 
 
@@ -87,6 +90,11 @@ def write_text(path: PathLike, text: str) -> None:
     """Replace a file by a text in UTF-8."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="replace", newline="\n")
+
+
+def _is_adios_folder(path: Path) -> bool:
+    """Only a folder of this kind is ever replaced."""
+    return path.suffix.lower() == ".bp" and (path / "md.idx").is_file()
 
 
 @contextmanager

@@ -1,16 +1,19 @@
 """The picture of a solution on an interval: all of it, each layer, the mesh, the indicators."""
 
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from layerfem.expressions.arithmetic import DOUBLES
+from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.fem.interval.field import Field
 from layerfem.output import zooms
+from layerfem.output.escaping import math_name
 from layerfem.output.style import COLOURS, GREY, caption, name_label, new_figure
 from layerfem.output.zooms import Sampling, Zoom
+from layerfem.solution import Solution
 
 _MOST_ZOOMS = 6
 _MOST_MARKS = 150
@@ -18,22 +21,23 @@ _MOST_NAMES = 12
 _DASHES = ("-", "--", "-.")
 
 
-def draw_line(solution: Any) -> Figure:
+def draw_line(solution: Solution) -> Figure:
     """The whole figure. Call it under `styled`."""
-    field, names = solution._field.converted(DOUBLES), solution.problem.unknowns
+    field, names, (x,) = _shown(solution), solution.problem.unknowns, solution.problem.coordinates
     layers = layers_of(solution)
     per_row = 2 if len(layers) == 4 else 3
     rows = [layers[i : i + per_row] for i in range(0, len(layers), per_row)]
     heights = [2.6, *[2.1] * len(rows), 1.8]
     figure = new_figure(solution.problem.title, (7.2, sum(heights) + 0.4))
-    strips: Any = figure.subfigures(len(heights), height_ratios=heights)
-    top, *middle, bottom = strips
-    _overview(top.subplots(), field, names)
+    top, *middle, bottom = figure.subfigures(
+        len(heights), squeeze=False, height_ratios=heights
+    ).flat
+    _overview(top.subplots(), field, names, math_name(x))
     top.suptitle(caption(solution), color=GREY, fontsize=8.5)
     for strip, row in zip(middle, rows, strict=True):
         for axes, zoom in zip(strip.subplots(1, len(row), squeeze=False)[0], row, strict=True):
-            _zoomed(axes, field, names, zoom)
-    panels = {"Mesh": ("cell width", field.grid.widths)}
+            _zoomed(axes, field, names, math_name(x), zoom)
+    panels: dict[str, tuple[str, Array]] = {"Mesh": ("cell width", field.grid.widths)}
     if solution.indicators is not None and (solution.indicators > 0).any():
         panels["Error indicators"] = "indicator", solution.indicators
     if solution.degrees.min() < solution.degrees.max():
@@ -45,9 +49,9 @@ def draw_line(solution: Any) -> Figure:
     return figure
 
 
-def layers_of(solution: Any) -> list[Zoom]:
+def layers_of(solution: Solution) -> list[Zoom]:
     """The strongest layers of the unknowns, and of their derivatives alone, from left to right."""
-    field = solution._field.converted(DOUBLES)
+    field = _shown(solution)
     sampling = Sampling.of(field.grid, 4 * field.degree - 3)
     values = field.in_cells(sampling.cells, sampling.fractions)
     found = zooms.find_zooms(sampling, zooms.relative_changes(values, solution.error))
@@ -55,7 +59,15 @@ def layers_of(solution: Any) -> list[Zoom]:
     return sorted(sorted(found, key=lambda zoom: (zoom.order, -zoom.change))[:_MOST_ZOOMS])
 
 
-def _layers_in_slope(field: Any, sampling: Sampling, known: list[Zoom], error: float) -> list[Zoom]:
+def _shown(solution: Solution) -> Field:
+    field = solution.field.snapshot()
+    assert isinstance(field, Field)
+    return field.converted(DOUBLES)
+
+
+def _layers_in_slope(
+    field: Field, sampling: Sampling, known: list[Zoom], error: float
+) -> list[Zoom]:
     """Corner layers and weak layers, away from the known ones, whose slopes would dwarf theirs."""
     away = np.ones(len(sampling.cells), dtype=bool)
     for zoom in known:
@@ -76,7 +88,7 @@ def _layers_in_slope(field: Any, sampling: Sampling, known: list[Zoom], error: f
     ]
 
 
-def _curves(axes: Any, x: Any, values: Any, names: tuple[str, ...], order: int = 0) -> None:
+def _curves(axes: Axes, x: Array, values: Array, names: tuple[str, ...], order: int = 0) -> None:
     for i, (name, row) in enumerate(zip(names, values, strict=True)):
         dashes = _DASHES[i % len(_DASHES)]  # Unknowns often coincide away from the layers.
         axes.plot(x, row, dashes, color=COLOURS[i % len(COLOURS)], label=name_label(name))
@@ -86,14 +98,14 @@ def _curves(axes: Any, x: Any, values: Any, names: tuple[str, ...], order: int =
         axes.set_ylabel("derivatives")
 
 
-def _marks(axes: Any, x: Any, values: Any) -> None:
+def _marks(axes: Axes, x: Array, values: Array) -> None:
     """The nodes, unless they would hide the curve."""
     if len(x) * len(values) <= _MOST_MARKS:
         for i, row in enumerate(values):
             axes.plot(x, row, "o", color=COLOURS[i % len(COLOURS)], mfc="white", ms=3.2, mew=0.8)
 
 
-def _overview(axes: Any, field: Any, names: tuple[str, ...]) -> None:
+def _overview(axes: Axes, field: Field, names: tuple[str, ...], variable: str) -> None:
     grid = field.grid
     own = Sampling.of(grid, 4 * field.degree, most=20_000)
     length = float(grid.anchors[-1] - grid.anchors[0])
@@ -105,27 +117,27 @@ def _overview(axes: Any, field: Any, names: tuple[str, ...]) -> None:
     _curves(axes, x, field.in_cells(cells[order], t[order]), names)
     if grid.cells < _MOST_MARKS:
         _marks(axes, grid.nodes, field.at(grid))
-    axes.set_xlabel("$x$")
+    axes.set_xlabel(f"${variable}$")
     axes.margins(x=0.015)
     if 1 < len(names) <= _MOST_NAMES:
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def _zoomed(axes: Any, field: Any, names: tuple[str, ...], zoom: Zoom) -> None:
+def _zoomed(axes: Axes, field: Field, names: tuple[str, ...], variable: str, zoom: Zoom) -> None:
     nodes = field.grid.distance_from(zoom.centre)
     if zoom.logarithmic:
         low, high = zoom.window(field.grid, 10)
         ladder = np.geomspace(zoom.inner / 10, max(-low, high), 800)
         distances = np.concatenate([-ladder, ladder, np.linspace(-1, 1, 41) * zoom.inner])
-        scale = _logarithmic_axis(axes, zoom, max(-low, high))
+        scale = _logarithmic_axis(axes, variable, zoom, max(-low, high))
     else:
         low, high = zoom.window(field.grid)
         distances, scale = np.linspace(low, high, 600), 10.0**-zoom.unit
-        axes.set_xlabel(zooms.scaled_label(zoom))
+        axes.set_xlabel(zooms.scaled_label(zoom, variable))
         axes.margins(x=0.02)
     nearest = zoom.inner / 10 if zoom.logarithmic and zoom.side else 0
 
-    def shown(d: Any) -> Any:
+    def shown(d: Array) -> Array:
         return np.unique(d[(low <= d) & (d <= high) & (np.abs(d) >= nearest)])
 
     nodes = shown(nodes)
@@ -135,26 +147,27 @@ def _zoomed(axes: Any, field: Any, names: tuple[str, ...], zoom: Zoom) -> None:
     if 0 < len(nodes) <= 40:
         _marks(axes, scale * nodes, field.at(zoom.points(nodes), zoom.order))
     what = "Layer in the derivative" if zoom.order else "Layer"
-    axes.set_title(f"{what} at $x = {zooms.place_label(zoom)}$")
+    axes.set_title(f"{what} at ${variable} = {zooms.place_label(zoom)}$")
 
 
-def _logarithmic_axis(axes: Any, zoom: Zoom, reach: float) -> float:
+def _logarithmic_axis(axes: Axes, variable: str, zoom: Zoom, reach: float) -> float:
     """Set the axis up, and return the sign that distances are to be drawn with."""
     if zoom.side:
         axes.set_xscale("log")
         axes.xaxis.set_inverted(zoom.side < 0)
-        from_right = f"{zooms.place_label(zoom)} - x" if zoom.centre else "-x"
-        axes.set_xlabel(f"${zooms.distance_label(zoom) if zoom.side > 0 else from_right}$")
+        place = zooms.place_label(zoom) if zoom.centre else ""
+        label = zooms.distance_label(zoom, variable) if zoom.side > 0 else f"{place} - {variable}"
+        axes.set_xlabel(f"${label}$")
         return zoom.side
     first, last = int(np.floor(np.log10(zoom.inner))), int(np.floor(np.log10(reach)))
     axes.set_xscale("symlog", linthresh=10.0**first, linscale=0.3)
     ticks = 10.0 ** np.arange(last, first + (last - first) / 4, -np.ceil((last - first) / 2))
     axes.set_xticks([*-ticks, 0, *ticks[::-1]])
-    axes.set_xlabel(f"${zooms.distance_label(zoom)}$")
+    axes.set_xlabel(f"${zooms.distance_label(zoom, variable)}$")
     return 1
 
 
-def _by_cell(axes: Any, values: Any) -> None:
+def _by_cell(axes: Axes, values: Array) -> None:
     """A value for each cell over the cell's number: over x, a layer's cells would coincide."""
     numbers, whole = np.arange(1, len(values) + 1), values.dtype.kind == "i"
     shown = values if whole else np.where(values > 0, values, np.nan)

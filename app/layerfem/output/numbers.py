@@ -3,8 +3,11 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from decimal import ROUND_CEILING, Context, Decimal
-from typing import Any
+from fractions import Fraction
+
+from layerfem.result import Number, Output
 
 
 def rounded_up(error: float, digits: int = 3) -> str:
@@ -28,23 +31,33 @@ def decimal_text(value: Decimal | float) -> str | None:
     return str(number).lower() if number else "0"
 
 
-def parameters_text(values: Mapping[str, Any]) -> str:
+def parameters_text(values: Mapping[str, float]) -> str:
     """Parameters as in `eps = 1e-08, k = 2`."""
     return ", ".join(f"{name} = {float(value):.12g}" for name, value in values.items())
 
 
-def json_text(data: Any) -> str:
-    """Strict JSON on one line: a number that is not finite becomes null."""
-    return json.dumps(_plain(data), allow_nan=False) + "\n"
+def time_text(time: Fraction) -> str:
+    """A time as a short decimal."""
+    return f"{float(time):.15g}"
 
 
-def _plain(data: Any) -> Any:
-    if hasattr(data, "tolist"):
+def json_text(data: object) -> str:
+    """Strict JSON on one line."""
+    return json.dumps(json_ready(data), allow_nan=False) + "\n"
+
+
+def json_ready(data: object) -> object:
+    """Data in JSON's own types: all digits are kept as text, and what is not finite is None."""
+    if isinstance(data, Output):
+        data = asdict(data)
+    elif hasattr(data, "tolist"):
         data = data.tolist()
     if isinstance(data, Mapping):
-        return {key: _plain(value) for key, value in data.items()}
+        return {key: json_ready(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
-        return [_plain(value) for value in data]
-    if data is None or isinstance(data, str | int):
-        return data
-    return float(data) if math.isfinite(data) else None
+        return [json_ready(value) for value in data]
+    if isinstance(data, Number):
+        return decimal_text(data.precise) or "nan"
+    if isinstance(data, float | Decimal):
+        return float(data) if math.isfinite(data) else None
+    return str(data) if isinstance(data, Fraction) else data

@@ -1,16 +1,19 @@
 """The picture of a solution on a rectangle: the field and the mesh, whole and near a corner."""
 
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from layerfem.output import zooms
+from layerfem.output.escaping import math_name
 from layerfem.output.style import GREY, caption, name_label, new_figure
 from layerfem.output.zooms import Sampling, Zoom
+from layerfem.solution import Solution
 from layergrid import Grid, Points
 from layergrid.grid import Floats
 
@@ -42,16 +45,16 @@ class _View(NamedTuple):
         return nodes[max(first - 1, 0) : last + 1] / self.unit
 
 
-def draw_plane(solution: Any) -> Figure:
+def draw_plane(solution: Solution) -> Figure:
     """The whole figure. Call it under `styled`."""
     grids = solution.grids
-    whole = [_whole(grid, name) for grid, name in zip(grids, "xy", strict=True)]
+    whole = [_whole(grid, name) for grid, name in zip(grids, _names(solution), strict=True)]
     near, where = _corner(solution, whole)
     images = [solution.on_grid(x.pixels(), y.pixels()) for x, y in (whole, near)]
     norm = Normalize(min(map(np.min, images)), max(map(np.max, images)))
 
     figure = new_figure(solution.problem.title, (7.2, 6.6))
-    body: Any = figure.subfigures(1, 1)
+    body = figure.subfigures(squeeze=False)[0, 0]
     body.suptitle(caption(solution), color=GREY, fontsize=8.5)
     fields, meshes = body.subplots(2, 2)
     for column, ((x, y), image) in enumerate(zip((whole, near), images, strict=True)):
@@ -75,7 +78,7 @@ def draw_plane(solution: Any) -> Figure:
     return figure
 
 
-def layers_of(solution: Any) -> list[list[Zoom]]:
+def layers_of(solution: Solution) -> list[list[Zoom]]:
     """The layers in x and the layers in y."""
     samplings = [Sampling.of(grid, 3 * solution.degree - 2, most=1100) for grid in solution.grids]
     values = solution.on_grid(*(sampling.points for sampling in samplings))
@@ -85,14 +88,18 @@ def layers_of(solution: Any) -> list[list[Zoom]]:
     ]
 
 
+def _names(solution: Solution) -> list[str]:
+    return list(map(math_name, solution.problem.coordinates))
+
+
 def _whole(grid: Grid, name: str) -> _View:
     return _View(Fraction(0), float(grid.anchors[0]), float(grid.anchors[-1]), 1.0, f"${name}$")
 
 
-def _corner(solution: Any, whole: list[_View]) -> tuple[list[_View], str]:
+def _corner(solution: Solution, whole: list[_View]) -> tuple[list[_View], str]:
     """Views of the strongest layer in each direction, and words for where that is."""
     layers, views, places = layers_of(solution), list(whole), {}
-    for axis, (grid, name) in enumerate(zip(solution.grids, "xy", strict=True)):
+    for axis, (grid, name) in enumerate(zip(solution.grids, _names(solution), strict=True)):
         if layers[axis]:
             strongest = max(zoom.change for zoom in layers[axis])
             zoom = next(zoom for zoom in layers[axis] if zoom.change > 0.9 * strongest)
@@ -105,18 +112,18 @@ def _corner(solution: Any, whole: list[_View]) -> tuple[list[_View], str]:
         views[axis] = _View(zoom.centre, *zoom.window(grid, 1.2), 10.0**zoom.unit, label)
         places[name] = zooms.place_label(zoom)
     if len(places) == 2:
-        return views, f"near $({places['x']},\\ {places['y']})$"
+        return views, "near $({},\\ {})$".format(*places.values())
     return views, "near ${} = {}$".format(*places.popitem())
 
 
-def _mesh(axes: Any, x: Floats, y: Floats, cell_type: str) -> int:
+def _mesh(axes: Axes, x: Floats, y: Floats, cell_type: str) -> int:
     """Draw the lines, or one in so many that they stay apart, and return that number."""
     stride = -(-(max(len(x), len(y)) - 1) // _MOST_LINES)
-    look: Any = {"colors": "#333333", "linewidths": 0.5 if max(len(x), len(y)) < 40 else 0.35}
-    axes.vlines(x[::stride], 0, 1, transform=axes.get_xaxis_transform(), **look)
-    axes.hlines(y[::stride], 0, 1, transform=axes.get_yaxis_transform(), **look)
+    ink, width = "#333333", 0.5 if max(len(x), len(y)) < 40 else 0.35
+    axes.vlines(x[::stride], 0, 1, ink, transform=axes.get_xaxis_transform(), lw=width)
+    axes.hlines(y[::stride], 0, 1, ink, transform=axes.get_yaxis_transform(), lw=width)
     if cell_type == "triangle" and stride == 1:
         corners = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
         diagonals = np.stack([corners[:-1, :-1], corners[1:, 1:]], axis=2).reshape(-1, 2, 2)
-        axes.add_collection(LineCollection(list(diagonals), **look), autolim=False)
+        axes.add_collection(LineCollection(list(diagonals), colors=ink, lw=width), autolim=False)
     return stride

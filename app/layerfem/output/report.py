@@ -3,137 +3,152 @@
 import textwrap
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from layerfem.environment import version_line, versions
+from layerfem.expressions.arithmetic import Array
+from layerfem.fem.function import to_decimal
 from layerfem.output.escaping import one_line
-from layerfem.output.numbers import decimal_text, parameters_text, rounded_up
-from layerfem.output.tables import Column, Table
+from layerfem.output.numbers import decimal_text, parameters_text, rounded_up, time_text
+from layerfem.output.tables import Cell, Table
+from layerfem.problem.problem import Problem
+from layerfem.result import Number
+from layerfem.solution import Solution
 
 _MEANINGS = {
     "certified": "proved in ball arithmetic, with nothing sampled",
     "bound": "a theorem applies; its hypotheses and the residual were checked in floating point",
     "estimate": "no theorem applies, so the true error may be larger",
 }
-_QUANTITIES = {"values": "value", "derivatives": "derivative", "fluxes": "flux"}
-_MEASURES = ("error", "errors", "guarantee", "cells", "degree", "dofs", "digits", "seconds")
+_STABILITY = {
+    True: "yes: a small disturbance of this steady state dies out",
+    False: "NO: a small disturbance of this steady state grows, so it would not be observed",
+    None: "",
+}
+_MEASURES = (
+    *("error", "errors", "guarantee", "cells", "degree", "dofs", "digits", "seconds", "details"),
+    *("outputs", "unknown_parameters", "excluded", "stable"),
+)
+_SAMPLED = {1: ("values", "derivatives", "fluxes"), 2: ("values", "gradients")}
 _WIDTH = 100
 
 
 class Place(NamedTuple):
-    """A point as the user wrote it, and its exact coordinates."""
+    """A point as the user wrote it, and its exact coordinates; time is the last."""
 
     text: str
     coordinates: tuple[Fraction, ...]
 
 
-def solution_record(solution: Any, places: Sequence[Place] = ()) -> dict[str, Any]:
-    """The object that `solve --json` prints."""
+def solution_record(solution: Solution, places: Sequence[Place] = ()) -> dict[str, object]:
+    """The object that `solve --json` prints, for `json_text`."""
     problem = solution.problem
     record = failure_record(problem, solution.reason, places)
     record["converged"] = bool(solution.converged)
-    record |= {name: getattr(solution, name, None) for name in _MEASURES}
-    record["details"] = getattr(solution, "details", {})
-    if problem.dimension == 1:
-        return record | _on_line(solution, [place.coordinates[0] for place in places])
-    record["errors"] = {} if solution.error is None else {problem.unknowns[0]: solution.error}
-    return record | _on_rectangle(solution, [place.coordinates for place in places])
+    record |= {name: getattr(solution, name) for name in _MEASURES}
+    if solution.times:
+        record |= {"times": [float(time) for time in solution.times], "steps": solution.steps}
+    value, *others = _sampled(solution, places)
+    columns = [value, *others] if problem.dimension == 1 else [value, np.stack(others, axis=-1)]
+    for key, column in zip(_SAMPLED[problem.dimension], columns, strict=True):
+        record[key] = dict(zip(problem.unknowns, column.tolist(), strict=True))
+    return record
 
 
-def failure_record(problem: Any, reason: str, places: Sequence[Place] = ()) -> dict[str, Any]:
+def failure_record(
+    problem: Problem, reason: str, places: Sequence[Place] = ()
+) -> dict[str, object]:
     """The same object when there is no solution: whatever would be measured is None."""
-    sampled = _QUANTITIES if problem.dimension == 1 else ("values", "gradients")
     return {
         "converged": False,
         "reason": reason,
         **dict.fromkeys(_MEASURES),
         "at": [place.text for place in places],
-        **dict.fromkeys(sampled),
-        "details": None,
+        **dict.fromkeys(_SAMPLED[problem.dimension]),
         "title": problem.title,
         "parameters": problem.parameter_values,
         "versions": {name.lower(): number for name, number in versions().items()},
     }
 
 
-def solution_text(solution: Any, places: Sequence[Place] = ()) -> str:
-    """The report for a terminal, with a table of the values at the places."""
-    problem, record = solution.problem, solution_record(solution, places)
+def solution_text(solution: Solution, places: Sequence[Place] = ()) -> str:
+    """The report for a terminal, with tables of the outputs and of the values at the places."""
+    lines = [one_line(solution.problem.title or solution.problem.name)]
+    for label, fact in (facts_of(solution) | {"versions": version_line()}).items():
+        wrapper = textwrap.TextWrapper(_WIDTH, f"  {label:<12}", " " * 14, break_on_hyphens=False)
+        lines += wrapper.wrap(one_line(fact))
+    tables = [outputs_table(solution), _values_table(solution, places)]
+    return "\n".join(["\n".join(lines) + "\n", *(table.text() for table in tables if table.rows)])
+
+
+def facts_of(solution: Solution) -> dict[str, str]:
+    """The lines of the report, by label."""
+    error, guarantee, seconds = "not computed", solution.guarantee, solution.seconds
+    if solution.error is not None:
+        error = f"{rounded_up(solution.error)} in the maximum norm"
+        if len(solution.errors) > 1:
+            error += f" ({', '.join(f'{k}: {rounded_up(e)}' for k, e in solution.errors.items())})"
+    degrees = " to ".join(map(str, sorted({solution.degrees.min(), solution.degree})))
+    precision = f"{solution.digits} digits" if solution.digits else "double precision"
+    found = solution.unknown_parameters.items()
     facts = {
-        "parameters": parameters_text(record["parameters"]),
-        **_accuracy(record),
-        "estimator": ", ".join(f"{name} = {v:.4g}" for name, v in record["details"].items()),
-        "mesh": _mesh(solution),
-        "time": f"{solution.seconds:.2g} s"
-        if solution.seconds < 10
-        else f"{solution.seconds:.0f} s",
-        "versions": version_line(),
+        "parameters": parameters_text(solution.problem.parameter_values),
+        "found": ", ".join(f"{name} = {decimal_text(Number(v).precise)}" for name, v in found),
+        "error": error,
+        "excluded": solution.excluded and f"the error does not cover {solution.excluded}",
+        "guarantee": f"{guarantee}: {_MEANINGS[guarantee]}" if guarantee else "",
+        "reason" if solution.converged else "NOT REACHED": solution.reason,
+        "stable": _STABILITY[solution.stable],
+        "estimator": ", ".join(f"{name} = {v:.4g}" for name, v in solution.details.items()),
+        "mesh": f"{solution.field.mesh_text} of degree {degrees}, {solution.dofs:,} degrees of"
+        f" freedom, {precision}",
+        "steps": f"{solution.steps:,} in time" if solution.steps else "",
+        "time": f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s",
     }
-    lines = [one_line(problem.title or problem.name)]
-    for label, fact in facts.items():
-        indents: Any = {"initial_indent": f"  {label:<12}", "subsequent_indent": " " * 14}
-        lines += textwrap.wrap(one_line(fact), _WIDTH, break_on_hyphens=False, **indents)
-    return "\n".join(lines) + "\n" + ("\n" + _values_table(record).text() if places else "")
+    return {label: fact for label, fact in facts.items() if fact}
 
 
-def _on_line(solution: Any, x: list[Fraction]) -> dict[str, Any]:
-    names = solution.problem.unknowns
-    record = {}
-    for key, quantity in _QUANTITIES.items():
-        rows = solution.precise(x, quantity).reshape(len(names), -1) if x else [[]] * len(names)
-        record[key] = {n: list(map(decimal_text, row)) for n, row in zip(names, rows, strict=True)}
-    return record
+def outputs_table(solution: Solution) -> Table:
+    """The outputs with their errors; with time, a row for each time."""
+    rows: list[list[Cell]] = []
+    for name, given in solution.outputs.items():
+        for number, output in enumerate(given if isinstance(given, list) else [given]):
+            when = [time_text(solution.times[number])] if solution.times else []
+            error = None if output.error is None else rounded_up(output.error)
+            rows.append([name, *when, decimal_text(output.precise), error, output.guarantee])
+    when = ["t"] if solution.times else []
+    return Table("", ["output", *when, "value", "error", "guarantee"], rows)
 
 
-def _on_rectangle(solution: Any, points: list[tuple[Fraction, ...]]) -> dict[str, Any]:
-    name = solution.problem.unknowns[0]
-    values, gradients = (solution(points), solution.gradient(points)) if points else ([], [])
-    return {
-        "values": {name: list(map(decimal_text, values))},
-        "gradients": {name: [list(map(decimal_text, pair)) for pair in gradients]},
-    }
+def _sampled(solution: Solution, places: Sequence[Place]) -> list[Array]:
+    """Decimals by unknown and place: values, then the derivative and the flux, or the gradient."""
+    problem, field = solution.problem, solution.field
+    if not places:
+        return [np.zeros((len(problem.unknowns), 0))] * 3
+    points = list(np.array([place.coordinates for place in places], dtype=object).T)
+    axes = range(len(points))
+    orders = [tuple(int(i == axis) for i in axes) for axis in range(-1, problem.dimension)]
+    columns = [field.evaluate(points, order) for order in orders]
+    if problem.dimension == 1:
+        fluxes = field.flux(problem, points)
+        columns.append(np.full(columns[0].shape, np.nan) if fluxes is None else fluxes)
+    text = np.frompyfunc(lambda value: decimal_text(to_decimal(value, solution.digits)), 1, 1)
+    return list(map(text, columns))
 
 
-def _accuracy(record: dict[str, Any]) -> dict[str, str]:
-    facts = {"error": "not computed"}
-    if record["error"] is not None:
-        facts["error"] = f"{rounded_up(record['error'])} in the maximum norm"
-        if len(record["errors"]) > 1:
-            each = (f"{name}: {rounded_up(error)}" for name, error in record["errors"].items())
-            facts["error"] += f" ({', '.join(each)})"
-    if guarantee := record["guarantee"]:
-        facts["guarantee"] = f"{guarantee}: {_MEANINGS[guarantee]}"
-    facts["reason" if record["converged"] else "NOT REACHED"] = record["reason"]
-    return facts
-
-
-def _mesh(solution: Any) -> str:
-    degrees = str(solution.degree)
-    if solution.problem.dimension == 1:
-        cells = f"{solution.cells:,} cell{'s' * (solution.cells > 1)}"
-        if solution.degrees.min() < solution.degree:
-            degrees = f"{solution.degrees.min()} to {solution.degree}"
+def _values_table(solution: Solution, places: Sequence[Place]) -> Table:
+    names, coordinates = solution.problem.unknowns, solution.problem.coordinates
+    point = ":".join([*coordinates, *(["t"] if solution.times else [])])
+    columns, system = _sampled(solution, places), len(names) > 1
+    if len(coordinates) == 1:
+        slopes = ["derivative" if system else f"{names[0]}'", "flux"]
     else:
-        cells = " x ".join(str(grid.cells) for grid in solution.grids)
-        cells += " pairs of triangles" if solution.cell_type == "triangle" else " quadrilaterals"
-    digits = getattr(solution, "digits", None)
-    precision = f"{digits} digits" if digits else "double precision"
-    return f"{cells} of degree {degrees}, {solution.dofs:,} degrees of freedom, {precision}"
-
-
-def _values_table(record: dict[str, Any]) -> Table:
-    names, at = list(record["values"]), record["at"]
-    if "gradients" in record:
-        headings = ["x:y", names[0], f"{names[0]}_x", f"{names[0]}_y"]
-        columns = zip(at, record["values"][names[0]], record["gradients"][names[0]], strict=True)
-        rows = [[point, value, *gradient] for point, value, gradient in columns]
-    else:
-        system = len(names) > 1
-        headings = ["x", "unknown", "value", "derivative"] if system else ["x", *names]
-        headings += ["flux"] if system else [f"{names[0]}'", "flux"]
-        rows = [
-            [point, *[name] * system, *(record[key][name][i] for key in _QUANTITIES)]
-            for i, point in enumerate(at)
-            for name in names
-        ]
-    return Table("", map(Column, headings), rows)
+        slopes = [f"d/d{axis}" if system else f"{names[0]}_{axis}" for axis in coordinates]
+    rows = [
+        [place.text, *([name] if system else []), *(column[k, i] for column in columns)]
+        for i, place in enumerate(places)
+        for k, name in enumerate(names)
+    ]
+    return Table("", [point, *(["unknown", "value"] if system else names), *slopes], rows)

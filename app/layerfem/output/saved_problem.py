@@ -1,26 +1,48 @@
 """The problem inside a saved solution: its TOML text if it has one, and never any code."""
 
+import math
 from fractions import Fraction
-from typing import Any
+from typing import NoReturn, NotRequired, TypedDict
 
 from layerfem.errors import InputError
+from layerfem.fem.function import saved_fraction
 from layerfem.problem.files import loads
 from layerfem.problem.problem import Problem
+
+
+class ProblemRecord(TypedDict):
+    """A problem as data for JSON. Exact numbers are fractions as text."""
+
+    title: str
+    name: str
+    text: str | None
+    unknowns: list[str]
+    coordinates: NotRequired[list[str]]
+    domain: list[list[str]]
+    time: NotRequired[list[str]]
+    parameters: dict[str, float]
+    changed: dict[str, str]
 
 
 class ProblemOutline(Problem):
     """The names, domain and parameter values of a problem whose equation was not saved."""
 
-    def __init__(self, record: dict[str, Any], cause: str) -> None:
+    def __init__(self, record: ProblemRecord, cause: str) -> None:
         self._record, self._cause = record, cause
         self.title, self.name, self.text = record["title"], record["name"], record["text"]
-        intervals = tuple((fraction(a), fraction(b)) for a, b in record["domain"])
+        intervals = tuple((_end(a), _end(b)) for a, b in record["domain"])
         self.domain = intervals[0] if len(intervals) == 1 else intervals
+        self.time = tuple(map(saved_fraction, record.get("time", ()))) or None
 
     @property
     def dimension(self) -> int:
-        """1 on an interval, 2 on a rectangle."""
+        """The number of coordinates in space."""
         return len(self._record["domain"])
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple(self._record.get("coordinates", "xy"[: self.dimension]))
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -32,7 +54,7 @@ class ProblemOutline(Problem):
         """The nearest double to each parameter."""
         return {name: float(value) for name, value in self._record["parameters"].items()}
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         if name not in ("model", "parameters"):
             raise AttributeError(name)
         raise InputError(
@@ -41,13 +63,12 @@ class ProblemOutline(Problem):
         )
 
 
-def fraction(text: str) -> Fraction:
-    """A fraction from `p/q` or `p`. Unlike `Fraction`, this takes no huge exponent."""
-    return Fraction(*map(int, text.split("/")))
+def _end(text: str) -> Fraction | float:
+    return {"inf": math.inf, "-inf": -math.inf}.get(text) or saved_fraction(text)
 
 
-def problem_record(problem: Problem) -> dict[str, Any]:
-    """A problem as data for JSON."""
+def problem_record(problem: Problem) -> ProblemRecord:
+    """What is saved of a problem."""
     if isinstance(problem, ProblemOutline):
         return problem._record
     changed = {}
@@ -62,13 +83,15 @@ def problem_record(problem: Problem) -> dict[str, Any]:
         "name": problem.name,
         "text": problem.text,
         "unknowns": list(problem.unknowns),
+        "coordinates": list(problem.coordinates),
         "domain": [[str(end) for end in interval] for interval in intervals],
+        "time": [str(end) for end in getattr(problem, "time", None) or ()],
         "parameters": problem.parameter_values,
         "changed": changed,
     }
 
 
-def restored_problem(record: dict[str, Any]) -> Problem:
+def restored_problem(record: ProblemRecord) -> Problem:
     """The problem of a record, or its outline if the equation cannot be had.
 
     Raises:
@@ -76,12 +99,13 @@ def restored_problem(record: dict[str, Any]) -> Problem:
     """
     outline = ProblemOutline(record, "was defined in Python, which is not stored")
     texts = [outline.title, outline.name, outline.text or "", *outline.unknowns]
+    texts += outline.coordinates
     if not all(isinstance(text, str) for text in texts) or outline.dimension not in (1, 2):
         raise ValueError("its problem is ill formed")
     values = outline.parameter_values
     if outline.text is None:
         return outline
-    changed = {name: fraction(text) for name, text in record["changed"].items()}
+    changed = {name: saved_fraction(text) for name, text in record["changed"].items()}
     try:
         problem = loads(outline.text, **changed)
     except InputError as error:

@@ -7,7 +7,6 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
@@ -16,13 +15,14 @@ from layerfem.output.escaping import one_line
 from layerfem.output.files import PathLike, check_path, replacing
 from layerfem.output.formats import PICTURES
 from layerfem.output.numbers import parameters_text, rounded_up
+from layerfem.solution import Solution
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 GREY = "#666666"
 
-_SETTINGS: Any = {
+_SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
@@ -51,7 +51,7 @@ _SETTINGS: Any = {
     "svg.hashsalt": "layerfem",
 }
 # Without a date, the same picture gives the same file.
-_METADATA: dict[str, Any] = {
+_METADATA: dict[str, dict[str, None]] = {
     "png": {"Software": None},
     "pdf": {"CreationDate": None},
     "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
@@ -81,7 +81,7 @@ def name_label(name: str, primes: int = 0) -> str:
     return plain(name) + "′" * primes
 
 
-def caption(solution: Any) -> str:
+def caption(solution: Solution) -> str:
     """A line with a solution's parameters, its mesh and its error."""
     cells = f"{solution.cells:,} cell{'s' * (solution.cells > 1)}"
     facts = [

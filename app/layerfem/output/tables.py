@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Integral
-from typing import Any
 
 from layerfem.output.escaping import for_latex, for_markdown, for_spreadsheet, one_line
+
+type Cell = str | int | float | Decimal | None
 
 _POWER_OF_TEN = re.compile(r"([-+]?[\d.]+)e([-+]?\d+)", re.IGNORECASE)
 
@@ -54,7 +55,7 @@ class Table:
         self,
         title: str,
         columns: Iterable[Column | str],
-        rows: Iterable[Sequence[Any]],
+        rows: Iterable[Sequence[Cell]],
         notes: Iterable[str] = (),
     ) -> None:
         self.title, self.notes = title, list(notes)
@@ -137,7 +138,7 @@ class Table:
     def _cells(
         self, escape: Callable[[str], str], number: Callable[[str], str] = str
     ) -> list[list[str]]:
-        def shown(value: Any, column: Column) -> str:
+        def shown(value: Cell, column: Column) -> str:
             if value is None or isinstance(value, str):
                 return escape(value or "")
             whole_or_long = isinstance(value, Integral | Decimal)

@@ -134,6 +134,11 @@ class Problem:
         return self.model.dimension
 
     @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The names of the coordinates in space."""
+        return self.model.coordinates
+
+    @property
     def unknowns(self) -> tuple[str, ...]:
         """The names of the unknowns."""
         return self.model.unknowns

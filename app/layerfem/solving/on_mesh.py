@@ -18,10 +18,10 @@ _NO_THEOREM = "the printed estimator has a sign slip, so it is no theorem"
 def solve_on_mesh(problem: Problem, settings: SolverOptions, start: Solution | None) -> Solution:
     """Solve once on the mesh of the settings. No tolerance applies."""
     equations = equations_of(problem)
-    discrete = discretise(equations, settings, start._field if start else None)
+    discrete = discretise(equations, settings, start.field if start else None)
     solution = Solution(
         problem=problem,
-        _field=discrete.field,
+        field=discrete.field,
         degrees=discrete.degrees,
         error=None,
         guarantee=None,

@@ -20,8 +20,8 @@ from layerfem.fem.tensor.singularities import check_poles
 from layerfem.limits import MAX_CELLS
 from layerfem.problem.problem import Problem
 from layerfem.ranks import on_first, world
+from layerfem.solution import Solution
 from layerfem.solving.plane_moving import moved_grids
-from layerfem.solving.plane_solution import PlaneSolution
 from layergrid import GridError, MeshSpec, parse_spec
 
 MAX_PLANE_DEGREE = 24
@@ -48,7 +48,7 @@ def solve_plane(
     estimator: str | None = None,
     cell_type: Literal["quadrilateral", "triangle"] = "quadrilateral",
     backend: Literal["auto", "tensor", "dolfinx"] = "auto",
-) -> PlaneSolution:
+) -> Solution:
     """Solve -d_1 u_xx - d_2 u_yy + g(x, y, u) = 0. Under MPI, all ranks must call it together.
 
     Args:
@@ -92,7 +92,7 @@ def solve_plane(
     else:
         outcome = _to_tolerance(equation, scheme, tol, atol)
     field, error, doubt, obstacle = outcome
-    return PlaneSolution(
+    return Solution(
         problem=problem,
         field=field,
         scheme=scheme,

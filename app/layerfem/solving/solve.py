@@ -2,16 +2,20 @@
 
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from layerfem.environment import checked_imports
 from layerfem.errors import InputError
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
-from layerfem.result import Result
+from layerfem.ranks import working_on, world
+from layerfem.solution import Solution
+from layergrid import Grid, MeshSpec
 
 if TYPE_CHECKING:
-    from layerfem.solution import Solution
+    from mpi4py.MPI import Comm
 
 
 def solve(
@@ -21,8 +25,8 @@ def solve(
     atol: float = 0.0,
     certify: bool = False,
     digits: int | None = None,
-    start: "Solution | None" = None,
-    mesh: Any = None,
+    start: Solution | None = None,
+    mesh: str | MeshSpec | Grid | ArrayLike | None = None,
     cells: int | tuple[int, int] | None = None,
     degree: int | Sequence[int] | None = None,
     method: str = "galerkin",
@@ -30,7 +34,8 @@ def solve(
     quadrature: int | None = None,
     cell_type: str = "quadrilateral",
     backend: str = "auto",
-) -> Any:
+    comm: "Comm | None" = None,
+) -> Solution:
     """Solve a problem and report the error in the maximum norm.
 
     Without `mesh`, the mesh, degree and precision are chosen so that, for each unknown,
@@ -52,10 +57,12 @@ def solve(
         quadrature: Gauss points in each cell of `mesh` (1D); by default, degree + 4.
         cell_type: "quadrilateral" or "triangle" (2D).
         backend: "tensor" for fast diagonalisation, "dolfinx" for assembly, or "auto" (2D).
+        comm: The MPI ranks that solve a 2D problem together; by default all. With `MPI.COMM_SELF`
+            each rank solves its own, as it always does in 1D.
 
     Returns:
-        A `Solution`, or in 2D a `PlaneSolution`. If the tolerance or the proof was not reached,
-        it is the best one found, with `converged` false and the cause in `reason`.
+        If the tolerance or the proof was not reached, the best solution found, with `converged`
+        false and the cause in `reason`.
 
     Raises:
         InputError: If the problem or a setting is wrong.
@@ -89,15 +96,16 @@ def solve(
         raise InputError("problems of this kind cannot be solved yet")
     _check_start(problem, start)
     began = time.perf_counter()
-    with checked_imports():
+    with checked_imports(), working_on(comm):
         solution = _dispatch(problem, settings, start)
+        solution.comm = world() if problem.dimension == 2 else None
     solution.seconds = time.perf_counter() - began
     return solution
 
 
-def _check_start(problem: Problem, start: "Solution | None") -> None:
+def _check_start(problem: Problem, start: Solution | None) -> None:
     if start is not None and not (
-        isinstance(start, Result)
+        isinstance(start, Solution)
         and start.problem.dimension == 1
         and start.problem.domain == problem.domain
         and len(start.problem.unknowns) == len(problem.unknowns)
@@ -105,7 +113,7 @@ def _check_start(problem: Problem, start: "Solution | None") -> None:
         raise InputError("start must be a solution in 1D with the same domain and as many unknowns")
 
 
-def _dispatch(problem: Problem, settings: SolverOptions, start: "Solution | None") -> Any:
+def _dispatch(problem: Problem, settings: SolverOptions, start: Solution | None) -> Solution:
     # Imported here so that a solve loads only its own path; the tensor path needs no DOLFINx.
     if problem.dimension == 2:
         from layerfem.solving.plane_solve import solve_plane

@@ -15,7 +15,7 @@ def solve_to_tolerance(
 ) -> Solution:
     """Adapt until the error is within the tolerance, or say why it is not."""
     goal = Goal(float(settings.tol), float(settings.atol), settings.digits)
-    equations, earlier = equations_of(problem), start._field if start else None
+    equations, earlier = equations_of(problem), start.field if start else None
     if settings.certify:
         from layerfem.adaptivity.certify import certify_goal  # A plain solve need not load it.
 
@@ -27,7 +27,7 @@ def solve_to_tolerance(
     field = outcome.field
     return Solution(
         problem=problem,
-        _field=field,
+        field=field,
         degrees=np.full(field.grid.cells, field.degree),
         error=float(outcome.errors.max()),
         errors=dict(zip(problem.unknowns, outcome.errors.tolist(), strict=True)),

@@ -91,7 +91,7 @@ def error_norms(
 def _as_field(problem: Problem, uh: Any) -> tuple[Equations, Field]:
     equations = line_equations(problem)
     if isinstance(uh, Solution):
-        field = uh._field
+        field = uh.field
     elif hasattr(uh, "function_space"):
         field = from_function(uh, equations.interval)
     else:

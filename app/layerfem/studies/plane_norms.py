@@ -14,7 +14,7 @@ from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Field, Grids, Order, Tri
 from layerfem.fem.tensor.memory import check_memory
 from layerfem.fem.tensor.quadrature import strips
 from layerfem.ranks import on_each, share_of
-from layerfem.solving.plane_solution import PlaneSolution
+from layerfem.solution import Solution
 from layerfem.studies.plane_exact import Exact, exact_of, pieces_for
 from layergrid.grid import Floats
 
@@ -55,7 +55,7 @@ class Parts(NamedTuple):
 
 
 def measure(
-    solution: PlaneSolution, norms: Iterable[str] = NORMS, reference: PlaneSolution | None = None
+    solution: Solution, norms: Iterable[str] = NORMS, reference: Solution | None = None
 ) -> dict[str, float]:
     """The error of a solution in the named norms. Under MPI, all ranks must call this together.
 
@@ -81,7 +81,7 @@ def measure(
     if reference is not None and reference.problem.domain != solution.problem.domain:
         raise InputError("the reference is on another rectangle; solve the same problem for it")
     other = exact_of(equation) if reference is None else reference.field
-    field, comm, errors = solution.field, solution.scheme.comm, {}
+    field, comm, errors = solution.field, solution.comm, {}
     if set(names) - {"max"}:
         errors = integrate(equation, field, other, comm).by_name()
     if "max" in names:
@@ -91,7 +91,7 @@ def measure(
     return {name: errors[name] for name in names}
 
 
-def bisected(solution: PlaneSolution, times: int = 2) -> PlaneSolution:
+def bisected(solution: Solution, times: int = 2) -> Solution:
     """The solution with every cell halved that often in both directions, without an error.
 
     A combination is compared with the Galerkin solution, since its three meshes would not nest.
@@ -102,10 +102,11 @@ def bisected(solution: PlaneSolution, times: int = 2) -> PlaneSolution:
         scheme = replace(scheme, method="galerkin")
     check_memory(equation, scheme, x.cells, y.cells, solution.degree)
     field = scheme.solve(equation, (x, y), solution.degree, solution.field)
-    return PlaneSolution(
+    return Solution(
         problem=solution.problem,
         field=field,
         scheme=scheme,
+        comm=solution.comm,
         error=None,
         guarantee=None,
         converged=True,

@@ -92,12 +92,6 @@ class Field(ABC):
             values[np.ix_(i, j)] = self.on_tensor(across[i], along[j], order)
         return values
 
-    def equispaced(self) -> Floats:
-        """The values at degree + 1 equally spaced points of each cell and direction."""
-        t = np.arange(self.degree) / self.degree
-        x, y = (Samples.each(grid, t, closed=True) for grid in self.grids)
-        return self.on_tensor(x, y)
-
     def evaluate(self, points: Sequence[Array], order: Order) -> Floats:
         """The function or a first derivative at a user's points; on a mesh line, from above."""
         (i, s), (j, t) = map(locate, self.grids, points)

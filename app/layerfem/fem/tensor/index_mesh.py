@@ -134,21 +134,15 @@ class IndexMesh:
             self.mesh.geometry.x[:, axis] = grid.nodes[self._vertices[:, axis]]
 
 
-def create_function(field: Field, comm: Any = None, variant: str = "gll_warped") -> fem.Function:
-    """A field as a DOLFINx function on the true mesh; with "equispaced", as VTK expects it."""
-    cell_type = "triangle" if field.kind == "triangle" else "quadrilateral"
-    cells, k = IndexMesh(field.grids, cell_type, comm), field.degree
+def create_function(field: Field, comm: MPI.Comm | None = None) -> fem.Function:
+    """A field as a DOLFINx function on the true mesh."""
+    cells, k = IndexMesh(field.grids, field.cell_type, comm), field.degree
     if isinstance(field, Mixed):
         function = fem.Function(cells.space(("DG", 0)))
         function.x.array[function.function_space.dofmap.list[:, 0]] = field.values[*cells.origins.T]
     else:
-        element = basix.ufl.element(
-            "Lagrange", cell_type, k, lagrange_variant=basix.LagrangeVariant[variant]
-        )
-        function = fem.Function(cells.space(element))
-        values = field.values if variant == "gll_warped" else field.equispaced()
-        function.x.array[:] = values[
-            cells.places(function.function_space, lattice_of(cell_type, k), k)
-        ]
+        function = fem.Function(cells.space(("Lagrange", k)))
+        places = cells.places(function.function_space, lattice_of(field.cell_type, k), k)
+        function.x.array[:] = field.values[places]
     cells.move_to_nodes()
     return function
