@@ -14,3 +14,7 @@ MAX_OPERATIONS = 200_000  # in one problem, with the [define] names written out
 MAX_EXPONENT = 1000  # decimal exponent of a number, and the digits it is written with
 MAX_NAMES = 1000  # parameters and [define] names, each
 MAX_MIXED_EQUATIONS = 12  # equations with the second derivatives of several unknowns
+
+# Plane domains.
+MAX_CURVES = 1000  # sides of the boundary, and lines on which the data jumps
+MAX_MESH_BYTES = 2**26  # in a Gmsh file

@@ -1,0 +1,252 @@
+"""A coarse mesh of curved quadrilaterals, with the map of each and its inverse.
+
+A patch is the image of the unit square under transfinite interpolation of its sides (Gordon and
+Hall). A reference coordinate s is held as the pair (s, 1 - s), and a point as its offset from a
+corner of its patch, so that both keep their digits in a thin layer at either end.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
+
+from layerfem.errors import InputError
+from layerfem.mesh.curves import Curve, Points, cross, spelt
+from layergrid.grid import Floats, Indices
+
+SIDES = np.array([(0, 1), (0, 2), (1, 3), (2, 3)])
+"""The corners of each side, as DOLFINx numbers them: t = 0, s = 0, s = 1, t = 1."""
+
+ALONG = np.array([0, 1, 1, 0])
+"""The reference coordinate that runs along each side."""
+
+END = np.array([0, 0, 1, 1])
+"""The value of the other one there."""
+
+BULGE_TERMS = 14
+"""Enough to hold an eighth of a circle to rounding."""
+
+_ON_BOUNDARY = 1e-12
+"""A point that is outside by less than this share of the domain's size is on the boundary."""
+
+type Anchors = tuple[tuple[Fraction, ...], tuple[Fraction, ...]]
+
+
+def paired(fractions: Floats) -> Floats:
+    """(s, 1 - s), along a new first axis."""
+    return np.stack([fractions, 1 - fractions])
+
+
+def bulge_of(curve: Curve) -> Points:
+    """The Chebyshev series q with curve(s) = chord(s) + s (1 - s) q(2 s - 1)."""
+    if curve.straight:
+        return np.zeros(BULGE_TERMS, dtype=complex)
+    nodes = chebyshev.chebpts2(BULGE_TERMS + 2)[1:-1]
+    s, (start, end) = (nodes + 1) / 2, curve([0, 1])
+    gaps = curve.smoothly(s) - start - s * (end - start)
+    basis = chebyshev.chebvander(nodes, BULGE_TERMS - 1) * (s * (1 - s))[:, None]
+    return np.linalg.solve(basis, gaps).astype(complex)
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """Conforming quadrilaterals.
+
+    Attributes:
+        vertices: Their corners.
+        cells: The vertices of each, at (s, t) = (0, 0), (1, 0), (0, 1), (1, 1).
+        bulges: For each side of each, its `bulge_of`.
+        labels: For each side of each, the arc of the outline that it lies on, or -1.
+        anchors: Exact values of x and of y, ascending. A vertex whose coordinate is the nearest
+            double to one of them lies exactly there.
+    """
+
+    vertices: Points
+    cells: Indices
+    bulges: Points
+    labels: Indices
+    anchors: Anchors = ((Fraction(0),), (Fraction(0),))
+
+    @cached_property
+    def size(self) -> float:
+        """The diagonal of a box round the vertices."""
+        return float(np.hypot(np.ptp(self.vertices.real), np.ptp(self.vertices.imag)))
+
+    @cached_property
+    def curved(self) -> NDArray[np.bool_]:
+        """Which patches have a curved side."""
+        return np.asarray(self.bulges.any(axis=(1, 2)))
+
+    @cached_property
+    def upright(self) -> bool:
+        """Whether all patches are rectangles along the axes. Then no digits of a point are lost."""
+        steps = np.diff(self.vertices[self.cells[:, SIDES]])
+        return not (self.curved.any() or (steps.real * steps.imag).any())
+
+    @cached_property
+    def anchored(self) -> tuple[Indices, Points]:
+        """For each vertex: its nearest anchor in x and in y, and its offset from them."""
+        index, rest = [], []
+        for anchors, x in zip(self.anchors, (self.vertices.real, self.vertices.imag), strict=True):
+            rounded = np.array(anchors, dtype=float)
+            index.append(np.abs(x[:, None] - rounded).argmin(axis=1))
+            rest.append(x - rounded[index[-1]])
+        return np.array(index), rest[0] + 1j * rest[1]
+
+    def corner_near(self, patch: Indices, s: Floats, t: Floats) -> Indices:
+        """The vertex of each patch that is nearest in reference coordinates."""
+        return np.asarray(self.cells[patch, (s[0] > 0.5) + 2 * (t[0] > 0.5)])
+
+    def map(
+        self, patch: Indices, origin: Indices, s: Floats, t: Floats, order: tuple[int, int] = (0, 0)
+    ) -> Points:
+        """A derivative of the offset from the vertex `origin`, at pairs s and t. All broadcast."""
+        corners = [self.vertices[self.cells[patch, k]] - self.vertices[origin] for k in range(4)]
+        (s0, s1), (t0, t1) = _hats(s, order[0]), _hats(t, order[1])
+        lower, upper = s0 * corners[0] + s1 * corners[1], s0 * corners[2] + s1 * corners[3]
+        if not self.curved[patch].any():
+            return np.asarray(t0 * lower + t1 * upper)
+        lower, upper = (
+            chord + self._bulge(patch, side, s, order[0])
+            for chord, side in ((lower, 0), (upper, 3))
+        )
+        left, right = (self._bulge(patch, side, t, order[1]) for side in (1, 2))
+        return np.asarray(t0 * lower + t1 * upper + s0 * left + s1 * right)
+
+    def distortions(self) -> Floats:
+        """For each patch: its smallest Jacobian determinant over its largest, at some points."""
+        patch, r = np.arange(len(self.cells))[:, None, None], paired(np.linspace(0, 1, 7))
+        at = patch, self.cells[patch, 0], r[:, :, None], r[:, None, :]
+        areas = cross(self.map(*at, (1, 0)), self.map(*at, (0, 1)))
+        return np.asarray(areas.min(axis=(1, 2)) / np.abs(areas).max(axis=(1, 2)))
+
+    def locate(
+        self, points: Points, exact: Sequence[tuple[Fraction, Fraction]] | None = None
+    ) -> tuple[Indices, Floats, Floats]:
+        """The patch and the pairs s and t of each point; `exact` has more digits of them.
+
+        Raises:
+            InputError: If a point is outside.
+        """
+        patch, s, t, gaps = self.nearest(points, exact)
+        outside = ~(gaps <= _ON_BOUNDARY * (self.size + np.abs(self.vertices).max()))
+        if outside.any():
+            raise InputError(
+                f"the point {spelt(points[outside][0])} is outside the domain; choose one inside"
+                " it or on its boundary"
+            )
+        return patch, s, t
+
+    def nearest(
+        self, points: Points, exact: Sequence[tuple[Fraction, Fraction]] | None = None
+    ) -> tuple[Indices, Floats, Floats, Floats]:
+        """As `locate`, with the distance from that patch: infinite if none is near."""
+        which, patch = self._candidates(points)
+        half = paired(np.full(len(patch), 0.5))
+        s, t, gaps = self._inverse(patch, points[which], half, half)
+        order = np.lexsort((gaps, which))
+        best = order[np.unique(which[order], return_index=True)[1]]
+        found = which[best]
+        result = np.zeros(len(points), np.intp), *np.full((2, 2, len(points)), 0.5)
+        result[0][found], result[1][:, found], result[2][:, found] = (
+            patch[best],
+            s[:, best],
+            t[:, best],
+        )
+        distances = np.full(len(points), np.inf)
+        distances[found] = gaps[best]
+        if exact is not None:
+            offsets = self._exact_offsets(exact, self.corner_near(*result))
+            origin = self.corner_near(*result)
+            s, t = result[1:]
+            for _ in range(3):
+                s, t = self._newton_step(result[0], origin, offsets, s, t)
+            result = result[0], s, t
+        return *result, distances
+
+    def _exact_offsets(self, exact: Sequence[tuple[Fraction, Fraction]], origin: Indices) -> Points:
+        index, rest = self.anchored
+        offsets = [
+            complex(x - self.anchors[0][i], y - self.anchors[1][j])
+            for (x, y), i, j in zip(exact, *index[:, origin], strict=True)
+        ]
+        return np.asarray(np.array(offsets, dtype=complex) - rest[origin])
+
+    def _candidates(self, points: Points) -> tuple[Indices, Indices]:
+        """The pairs of a point and a patch whose box holds it."""
+        corners = self.vertices[self.cells]
+        margins = np.abs(self.bulges).sum(axis=2).max(axis=1) / 4 + 1e-9 * self.size
+        order = np.argsort(points.real)
+        x, y = points.real[order], points.imag[order]
+        firsts = np.searchsorted(x, corners.real.min(axis=1) - margins)
+        lasts = np.searchsorted(x, corners.real.max(axis=1) + margins)
+        lows, highs = corners.imag.min(axis=1) - margins, corners.imag.max(axis=1) + margins
+        held = [
+            order[first:last][(low <= y[first:last]) & (y[first:last] <= high)]
+            for first, last, low, high in zip(firsts, lasts, lows, highs, strict=True)
+        ]
+        return np.concatenate(held), np.repeat(np.arange(len(held)), list(map(len, held)))
+
+    def _inverse(
+        self, patch: Indices, points: Points, s: Floats, t: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Newton's method, kept inside the unit square, and the distance that is left."""
+        s, t, active = s.copy(), t.copy(), np.arange(len(patch))
+        (index, rest), rounded = self.anchored, [np.array(a, dtype=float) for a in self.anchors]
+        slips = [
+            np.array([float(a - Fraction(r)) for a, r in zip(*both, strict=True)])
+            for both in zip(self.anchors, rounded, strict=True)
+        ]
+        # How far each vertex is from its double.
+        slip = slips[0][index[0]] + 1j * slips[1][index[1]]
+        for _ in range(30):
+            at, before = patch[active], (s[:, active], t[:, active])
+            origin = self.corner_near(at, *before)
+            offsets = points[active] - self.vertices[origin] - slip[origin]
+            after = s[:, active], t[:, active] = self._newton_step(at, origin, offsets, *before)
+            moves = np.abs(np.array(after) - before).max(axis=(0, 1), initial=0)
+            active = active[moves > 1e-11]
+            if not len(active):
+                break
+        origin = self.corner_near(patch, s, t)
+        return s, t, np.abs(points - self.vertices[origin] - self.map(patch, origin, s, t))
+
+    def _newton_step(
+        self, patch: Indices, origin: Indices, offsets: Points, s: Floats, t: Floats
+    ) -> tuple[Floats, Floats]:
+        gap = offsets - self.map(patch, origin, s, t)
+        x_s, x_t = (self.map(patch, origin, s, t, order) for order in ((1, 0), (0, 1)))
+        area, signs = cross(x_s, x_t), np.array([[1], [-1]])
+        return (
+            (s + signs * cross(gap, x_t) / area).clip(0, 1),
+            (t + signs * cross(x_s, gap) / area).clip(0, 1),
+        )
+
+    @cached_property
+    def _series(self) -> list[Points]:
+        """The Chebyshev series of q, and of the first two derivatives of s (1 - s) q."""
+        q = np.moveaxis(self.bulges, 2, 0)
+        product = np.zeros((BULGE_TERMS + 2, BULGE_TERMS))
+        for k, unit in enumerate(np.eye(BULGE_TERMS)):
+            product[: k + 3, k] = chebyshev.chebmul(unit, [1 / 8, 0, -1 / 8])
+        whole = np.tensordot(product, q, 1)
+        return [q, *(chebyshev.chebder(whole, order, scl=2) for order in (1, 2))]
+
+    def _bulge(self, patch: Indices, side: int, s: Floats, order: int) -> Points | float:
+        if not self.bulges[:, side].any():
+            return 0.0
+        series = self._series[order][:, patch, side]
+        values = chebyshev.chebval(s[0] - s[1], series, tensor=False)
+        return np.asarray(values * s[0] * s[1] if order == 0 else values)
+
+
+def _hats(s: Floats, order: int) -> tuple[Floats, Floats]:
+    """A derivative of 1 - s and of s."""
+    if order == 0:
+        return s[1], s[0]
+    slope = np.full(s.shape[1:], float(order == 1))
+    return -slope, slope
