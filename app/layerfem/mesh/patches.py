@@ -196,7 +196,7 @@ class Patches:
     ) -> tuple[Floats, Floats, Floats]:
         """Newton's method, kept inside the unit square, and the distance that is left."""
         s, t, active = s.copy(), t.copy(), np.arange(len(patch))
-        (index, rest), rounded = self.anchored, [np.array(a, dtype=float) for a in self.anchors]
+        index, rounded = self.anchored[0], [np.array(a, dtype=float) for a in self.anchors]
         slips = [
             np.array([float(a - Fraction(r)) for a, r in zip(*both, strict=True)])
             for both in zip(self.anchors, rounded, strict=True)

@@ -136,7 +136,7 @@ class StripMesh:
         return np.asarray(low * (1 - fractions) + high * fractions)
 
     def map(self, cells: Cells, s: Floats, t: Floats, order: tuple[int, int] = (0, 0)) -> Points:
-        """A derivative of the offset from `origins`, at fractions of the cells as in `reference`."""
+        """A derivative of the offset from `origins`, at fractions as in `reference`."""
         shape = (-1,) + (1,) * (s.ndim - 1)
         patch, origin = self.patch[cells].reshape(shape), self.origins[cells].reshape(shape)
         at = self.reference(cells, 0, s), self.reference(cells, 1, t)
