@@ -61,7 +61,7 @@ def test_balls_enclose_mpmath_tightly(text):
 def test_intervals_enclose_every_point_in_them(text, radius):
     boxes = Coordinate(ANCHORS, INDEX, Interval(OFFSETS - radius, OFFSETS + radius))
     subject = evaluator(text)
-    (enclosure,) = subject.finish(INTERVALS, subject.every_step(INTERVALS, [boxes]))
+    enclosure = subject.every_step(INTERVALS, [boxes])[subject.tape.outputs[0]]
     ends = zip(spread(enclosure.low), spread(enclosure.high), INDEX, OFFSETS, strict=True)
     for low, high, i, offset in ends:
         for share in -1, -0.3, 0, 0.6, 1:

@@ -1,68 +1,54 @@
-"""A tape with its parameters set, evaluated at anchored points in any arithmetic."""
+"""A tape's values at points, recomputed in balls where doubles do not suffice."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from fractions import Fraction
-from typing import cast
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from layerfem.expressions.arithmetic import DOUBLES, Array, Balls, scalar, to_floats
+from layerfem.expressions.arithmetic import DOUBLES, Array, Balls, elementwise
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.operations import ArrayOperations
-from layerfem.expressions.parameters import PLACES, UNSET, Exact, Parameters, apply_exactly, as_ball
+from layerfem.expressions.parameters import UNSET, Parameters
+from layerfem.expressions.stages import CONDITIONS, Coordinate, Points, StagedTape, Where, by_symbol
 from layerfem.expressions.symbols import Symbol
-from layerfem.expressions.tape import COORDINATES, Stage, Tape
+from layerfem.expressions.tape import Stage, Tape
+from layerfem.expressions.underflow import Watch
 
-_CONDITIONS = ("negative", "both", "either", "opposite")
+type Rounded = Array | Interval
+
 _REPAIR = Balls(160)
-_UNIT = Fraction(0), Fraction(1)
-_REPAIR_ABOVE = 2e-13
+_REPAIR_ABOVE = 2e-13  # A heuristic: three digits lost.
 
 
-@dataclass(frozen=True, eq=False)
-class Coordinate:
-    """The values of one coordinate at an array of points: `anchors[index] + offsets`.
+class Data[V](NamedTuple):
+    """The steps that do not depend on the unknowns. `doubles` is None if nothing needs watching."""
 
-    Attributes:
-        anchors: Exact places.
-        index: The anchor of each point.
-        offsets: Its distance from the anchor, in the arithmetic of the evaluation.
-        probes: One inner point of each smooth piece of the data. If given, comparisons in this
-            coordinate are decided there, which gives one-sided limits at jumps.
-        subinterval: The piece of each point.
-    """
-
-    anchors: tuple[Fraction, ...]
-    index: Array | int
-    offsets: Array | Interval
-    probes: tuple[Fraction, ...] | None = None
-    subinterval: Array | int | None = None
+    values: list[V]
+    points: Points
+    doubles: Watch | None
 
 
-type Where = Sequence[Coordinate] | Mapping[Symbol, Coordinate]
-"""Points, by coordinate: `{X: x, T: t}`. A sequence stands for x, or for x and y."""
-
-
-class Evaluator:
+class Evaluator(StagedTape):
     """Evaluates a tape in `DOUBLES`, in `Balls` or in `INTERVALS`.
 
-    Constants, and terms a*x + b at each anchor, are computed in many digits and rounded once. So
-    (x - 1)/eps is accurate in doubles however small eps is. Results broadcast against the
-    coordinates: one that is constant comes back as a single number.
+    In doubles and intervals, points at which underflow or overflow spoils a result are recomputed
+    in balls. Intervals of coordinates here stand for rounded points; enclose the data over wide
+    ones with `every_step` and `with_state`.
     """
 
     def __init__(self, tape: Tape, parameters: Parameters) -> None:
-        self.tape = tape
-        self.constants = parameters.constants(tape, PLACES)
-        self._affine = tape.read_after(Stage.AFFINE)
-        handed_on = tape.read_after(Stage.DATA)
-        self._numeric = [s for s in handed_on if tape.steps[s].operation not in _CONDITIONS]
-        self._intermediate = set(tape.slots(Stage.DATA)) - set(handed_on)
-        self._memo = parameters.memo
-        self._rounded: dict[object, object] = {}
-        self._exact: dict[tuple[Fraction, Stage], list[Exact]] = {}
+        super().__init__(tape, parameters)
+        read = tape.read_after(Stage.DATA)
+        self._numeric = [s for s in read if tape.steps[s].operation not in CONDITIONS]
+        self._handed_on = [*(slot for slot in self._affine if slot in tape.outputs), *read]
+        self._intermediate = set(tape.slots(Stage.DATA)) - set(read)
+        self._late_outputs = [s for s in tape.outputs if tape.steps[s].stage == Stage.STATE]
+        self._symbols = {slot: tape.steps[slot].symbol for slot in tape.inputs}
+        state_steps = [tape.steps[slot].operation for slot in tape.slots(Stage.STATE)]
+        self._may_amplify = not set(state_steps) <= {"input", "add", "sub", "neg"}
+        self._jumps = "negative" in state_steps
 
     def __call__[V](
         self,
@@ -77,163 +63,118 @@ class Evaluator:
 
     def data[V](
         self, arithmetic: ArrayOperations[V], where: Where, *, careful: bool = False
-    ) -> list[V]:
+    ) -> Data[V]:
         """The part of the work that does not depend on the unknowns, for `finish`.
 
-        In doubles and intervals, values that overflow on the way are recomputed in balls; with
-        `careful`, so are doubles that lose more than three digits to cancellation. Intervals here
-        stand for rounded points; enclose the data over wide ones with `every_step`.
+        With `careful`, doubles that lose more than three digits to cancellation are recomputed too.
         """
-        if not (self._affine or self.tape.slots(Stage.DATA)):
-            return self._rounded_constants(arithmetic)
-        values = self.every_step(arithmetic, where)
-        if arithmetic.digits is None and self._numeric:
-            self._repair(values, _by_symbol(where), careful)
+        points, doubles = by_symbol(where), None
+        if arithmetic in (DOUBLES, INTERVALS) and (self._handed_on or self._may_amplify):
+            doubles = self.watched_steps({s: _middle(along) for s, along in points.items()})
+        if doubles and arithmetic is DOUBLES:
+            values = cast(list[V], doubles.values)
+        else:
+            values = self.every_step(arithmetic, points)
+        if doubles and self._handed_on:
+            with DOUBLES.active():
+                self._repair(cast(list[Rounded], values), points, doubles, careful)
         for slot in self._intermediate:
             values[slot] = UNSET
-        return values
+            if doubles:
+                doubles.forget(slot)
+        return Data(values, points, doubles)
 
     def finish[V](
-        self, arithmetic: ArrayOperations[V], data: list[V], state: Mapping[Symbol, V] | None = None
+        self, arithmetic: ArrayOperations[V], data: Data[V], state: Mapping[Symbol, V] | None = None
     ) -> list[V]:
         """The outputs, from the result of `data` and the values of the unknowns."""
-        values = self.with_state(arithmetic, data, state or {})
-        return [values[slot] for slot in self.tape.outputs]
+        state = state or {}
+        # Balls decide a comparison by their midpoints, so they enclose nothing that jumps.
+        watched = self._may_amplify and (arithmetic is DOUBLES or not self._jumps)
+        if not (data.doubles and watched):
+            values = self.with_state(arithmetic, data.values, state)
+            return [values[slot] for slot in self.tape.outputs]
+        given = {symbol: cast(Rounded, state[symbol]) for symbol in self._symbols.values()}
+        middles = {s: v.middle if isinstance(v, Interval) else v for s, v in given.items()}
+        doubles, spoilt = self.with_shadows(data.doubles, middles, {})
+        outputs: list[Rounded] = [*doubles]
+        if arithmetic is not DOUBLES:
+            values = self.with_state(arithmetic, data.values, state)
+            outputs = [cast(Rounded, values[slot]) for slot in self.tape.outputs]
+        if spoilt is not None:
+            spoilt, precise = self._in_balls(data.points, given, spoilt)
+            pairs = zip(outputs, self.tape.outputs, strict=True)
+            outputs = [_patched(output, spoilt, precise[slot]) for output, slot in pairs]
+        return cast(list[V], outputs)
 
-    def with_state[V](
-        self, arithmetic: ArrayOperations[V], data: list[V], state: Mapping[Symbol, V]
-    ) -> list[V]:
-        """`data` with the steps that depend on the unknowns filled in."""
-        values = data.copy()
-        for slot in self.tape.inputs:
-            values[slot] = state[self.tape.steps[slot].symbol]
-        if len(steps := self.tape.slots(Stage.STATE)) > len(self.tape.inputs):
-            with arithmetic.active():
-                self.tape.run(steps, arithmetic, values)
-        return values
+    def with_shadows(
+        self, data: Watch, state: Mapping[Symbol, Array], shadows: Mapping[Symbol, Array]
+    ) -> tuple[list[Array], Array | None]:
+        """The outputs in doubles, and where, if at all, underflow or overflow has spoilt one.
 
-    def every_step[V](self, arithmetic: ArrayOperations[V], where: Where) -> list[V]:
-        """The value of each step that does not depend on the unknowns."""
-        steps, points = self.tape.steps, _by_symbol(where)
-        with arithmetic.active():
-            values = self._rounded_constants(arithmetic).copy()
-            for slot in self._affine:
-                (symbol,) = steps[slot].coordinates
-                values[slot] = self._affine_value(slot, arithmetic, points[symbol])
-            for slot in self.tape.slots(Stage.DATA):
-                if steps[slot].operation == "negative" and len(steps[slot].coordinates) == 1:
-                    (symbol,) = steps[slot].coordinates
-                    if probes := points[symbol].probes:
-                        table = np.array([bool(self.exactly_at(p)[slot]) for p in probes])
-                        values[slot] = _condition(arithmetic, table[points[symbol].subinterval])
-                        continue
-                self.tape.run((slot,), arithmetic, values)
-        return values
+        `shadows` belong to those entries of `state` that are results of another tape.
+        """
+        watch = Watch(data.values.copy(), data.shadows.copy())
+        for slot, symbol in self._symbols.items():
+            watch.values[slot] = state[symbol]
+            if shadows and symbol in shadows:
+                watch.shadows[slot] = shadows[symbol]
+        with watch.active():
+            watch.run(self.tape, self.tape.slots(Stage.STATE))
+            spoilt = watch.spoilt(self._late_outputs)
+        return [watch.values[slot] for slot in self.tape.outputs], spoilt
 
-    def exactly_at(self, place: Fraction, stage: Stage = Stage.DATA) -> list[Exact]:
-        """The steps up to `stage` with every coordinate at `place`, as fractions or balls."""
-        if (known := self._exact.get((place, stage))) is not None:
-            return known
-        if len(self._exact) > 4096:
-            self._exact.clear()
-        before = self.constants if stage == Stage.AFFINE else self.exactly_at(place, Stage.AFFINE)
-        values = before.copy()
-        with PLACES.active():
-            for slot in self.tape.slots(stage):
-                operation, arguments, detail, _, _ = self.tape.steps[slot]
-                operands = [values[argument] for argument in arguments]
-                values[slot] = (
-                    apply_exactly(operation, operands, detail, PLACES) if operands else place
-                )
-        self._exact[place, stage] = values
-        return values
+    def _repair(self, values: list[Rounded], points: Points, doubles: Watch, careful: bool) -> None:
+        """Recompute in balls the points at which the data is spoilt."""
+        faults = [] if (lost := doubles.spoilt(self._handed_on)) is None else [lost]
+        ends = [end for slot in self._numeric for end in _ends(values[slot])]
+        if not math.isfinite(sum(end.sum() for end in ends)):
+            faults += [~np.isfinite(end) for end in ends]
+        if careful and values is doubles.values and self._numeric:
+            boxes = {s: _rounded(along) for s, along in points.items()}
+            enclosures = self.every_step(INTERVALS, boxes)
+            for slot, end in zip(self._numeric, ends, strict=True):
+                size = np.max(np.abs(end), where=np.isfinite(end), initial=0)
+                faults.append(~(enclosures[slot].width <= _REPAIR_ABOVE * size))
+        if any(fault.any() for fault in faults):
+            spoilt = np.any(np.broadcast_arrays(*faults), axis=0)
+            spoilt, precise = self._in_balls(points, None, spoilt)
+            for slot in self._handed_on:
+                values[slot] = _patched(values[slot], spoilt, precise[slot])
+                mended = _patched(doubles.values[slot], spoilt, precise[slot])
+                doubles.replace(slot, cast(Array, mended), spoilt)
 
-    def _rounded_constants[V](self, arithmetic: ArrayOperations[V]) -> list[V]:
-        if arithmetic not in self._rounded:
-            values: list[object] = [UNSET] * len(self.constants)
-            for slot in self.tape.read_after(Stage.CONSTANT):
-                key = self.tape.fingerprints[slot], arithmetic
-                if key not in self._memo:
-                    exact = self.constants[slot]
-                    if self.tape.steps[slot].operation in _CONDITIONS:
-                        self._memo[key] = _condition(arithmetic, np.array(bool(exact))[()])
-                    else:
-                        self._memo[key] = _round(arithmetic, exact)
-                values[slot] = self._memo[key]
-            self._rounded[arithmetic] = values
-        return cast(list[V], self._rounded[arithmetic])
+    def _in_balls(
+        self, points: Points, state: Mapping[Symbol, Rounded] | None, chosen: Array
+    ) -> tuple[Array, list[Array]]:
+        """`chosen` in the shape of all points, and every step at the chosen ones."""
+        # The middle of an interval: its rounding, times a slope that overflows, would say nothing.
+        points = {symbol: _middle(along) for symbol, along in points.items()}
+        arrays = [a for along in points.values() for a in (along.offsets, along.index)]
+        arrays += [end for value in (state or {}).values() for end in _ends(value)]
+        chosen = np.broadcast_arrays(chosen, *arrays)[0]
 
-    def _line(
-        self, slot: int, anchors: tuple[Fraction, ...]
-    ) -> tuple[Sequence[Exact], Exact | None]:
-        """An affine step's exact values at the anchors, and its slope; None stands for 1."""
-        if not self.tape.steps[slot].arguments:
-            return anchors, None
-        at = [self.exactly_at(place, Stage.AFFINE)[slot] for place in (*_UNIT, *anchors)]
-        with PLACES.active():
-            slope = apply_exactly("sub", [at[1], at[0]], None, PLACES)
-        return at[2:], None if slope == 1 else slope
+        def pick(array: Array | int) -> Array:
+            return np.broadcast_to(array, chosen.shape)[chosen]
 
-    def _affine_value[V](self, slot: int, arithmetic: ArrayOperations[V], along: Coordinate) -> V:
-        key = self.tape.fingerprints[slot], arithmetic, "line"
-        known = self._memo.get(key, (None, None, None))
-        anchors, starts, slope = cast(tuple[object, Array, V | None], known)
-        if anchors is not along.anchors and anchors != along.anchors:
-            exact, rise = self._line(slot, along.anchors)
-            starts = np.array([_round(arithmetic, value) for value in exact])
-            slope = None if rise is None else _round(arithmetic, rise)
-            self._memo[key] = along.anchors, starts, slope
-        offsets = cast(V, along.offsets)
-        change = offsets if slope is None else arithmetic.mul(slope, offsets)
-        if isinstance(change, Interval):
-            return arithmetic.add(cast(V, Interval(*starts.T[:, along.index])), change)
-        return arithmetic.add(starts[along.index], change)
+        def as_balls(value: Rounded) -> Array:
+            ends = [_REPAIR.array(pick(end)) for end in _ends(value)]
+            return _hull(*ends) if len(ends) == 2 else ends[0]
 
-    def _repair[V](
-        self, values: list[V], points: Mapping[Symbol, Coordinate], careful: bool
-    ) -> None:
-        found = {slot: cast(Array | Interval, values[slot]) for slot in self._numeric}
-        spoilt = np.array(False)
-        with DOUBLES.active():
-            ends = [end for value in found.values() for end in _ends(value)]
-            if not careful and math.isfinite(sum(end.sum() for end in ends)):
-                return
-            for end in ends:
-                spoilt = spoilt | ~np.isfinite(end)
-            if careful and len(ends) == len(found):
-                boxes = {
-                    symbol: replace(along, offsets=rounding_of(cast(Array, along.offsets)))
-                    for symbol, along in points.items()
-                }
-                enclosures = self.every_step(INTERVALS, boxes)
-                for slot, end in zip(found, ends, strict=True):
-                    size = np.max(np.abs(end), where=np.isfinite(end), initial=0)
-                    spoilt = spoilt | ~(enclosures[slot].width <= _REPAIR_ABOVE * size)
-            if not spoilt.any():
-                return
-            offsets = (_ends(along.offsets)[0] for along in points.values())
-            spoilt = np.broadcast_arrays(spoilt, *offsets)[0]
-            precise = self.every_step(_REPAIR, {s: _in_balls(c, spoilt) for s, c in points.items()})
-            for slot, value in found.items():
-                values[slot] = cast(V, _patched(value, spoilt, precise[slot]))
-
-
-def _by_symbol(where: Where) -> Mapping[Symbol, Coordinate]:
-    return where if isinstance(where, Mapping) else dict(zip(COORDINATES, where, strict=False))
-
-
-def _ends(value: Array | Interval) -> tuple[Array, ...]:
-    return value if isinstance(value, Interval) else (value,)
-
-
-def _patched(value: Array | Interval, chosen: Array, balls: Array) -> Array | Interval:
-    """Doubles or intervals, with the chosen entries taken from balls."""
-    ends = [np.array(np.broadcast_to(end, chosen.shape)) for end in _ends(value)]
-    if isinstance(value, Interval):
-        ends[0][chosen], ends[1][chosen] = INTERVALS.enclose(balls)
-        return Interval(*ends)
-    ends[0][chosen] = to_floats(balls)
-    return ends[0]
+        picked = {
+            symbol: replace(
+                along,
+                index=pick(along.index),
+                offsets=as_balls(along.offsets),
+                subinterval=None if along.subinterval is None else pick(along.subinterval),
+            )
+            for symbol, along in points.items()
+        }
+        with _REPAIR.active():
+            values = self.every_step(_REPAIR, picked)
+            if state is not None:
+                values = self.with_state(_REPAIR, values, {s: as_balls(state[s]) for s in state})
+        return chosen, values
 
 
 def rounding_of(offsets: Array) -> Interval:
@@ -241,37 +182,29 @@ def rounding_of(offsets: Array) -> Interval:
     return Interval.around(offsets, 2 * DOUBLES.epsilon * np.abs(offsets))
 
 
-def _in_balls(coordinate: Coordinate, chosen: Array) -> Coordinate:
-    def pick(array: Array | int) -> Array:
-        return np.broadcast_to(array, chosen.shape)[chosen]
-
-    # The middle of an interval: its rounding, times a slope that overflows, would say nothing.
-    given = coordinate.offsets
-    offsets = _REPAIR.array(pick(given.middle if isinstance(given, Interval) else given))
-    return replace(
-        coordinate,
-        index=pick(coordinate.index),
-        offsets=offsets,
-        subinterval=None if coordinate.subinterval is None else pick(coordinate.subinterval),
-    )
+def _middle(along: Coordinate) -> Coordinate:
+    offsets = along.offsets
+    return replace(along, offsets=offsets.middle) if isinstance(offsets, Interval) else along
 
 
-def _condition[V](arithmetic: ArrayOperations[V], truth: Array) -> V:
-    return cast(V, Interval(truth, truth) if arithmetic is INTERVALS else truth)
+def _rounded(along: Coordinate) -> Coordinate:
+    return replace(along, offsets=rounding_of(cast(Array, along.offsets)))
 
 
-def _round[V](arithmetic: ArrayOperations[V], value: Exact) -> V:
-    if type(value) is Fraction and arithmetic in (DOUBLES, INTERVALS) and _is_moderate(value):
-        nearest = value.numerator / value.denominator
-        if arithmetic is DOUBLES:
-            return cast(V, scalar(nearest))
-        exact = nearest.as_integer_ratio() == (value.numerator, value.denominator)
-        return cast(V, Interval.around(scalar(nearest), 0 if exact else abs(nearest) * 2**-52))
-    with PLACES.active():
-        ball = as_ball(value)
-    with arithmetic.active():
-        return arithmetic.number(ball)
+def _ends(value: Rounded) -> tuple[Array, ...]:
+    return value if isinstance(value, Interval) else (value,)
 
 
-def _is_moderate(value: Fraction) -> bool:
-    return abs(value.numerator.bit_length() - value.denominator.bit_length()) < 1000
+def _patched(value: Rounded, chosen: Array, balls: Array) -> Rounded:
+    """Doubles, intervals or conditions, with the chosen entries taken from balls."""
+    ends = [np.array(np.broadcast_to(end, chosen.shape)) for end in _ends(value)]
+    is_enclosure = isinstance(value, Interval) and ends[0].dtype != bool
+    with DOUBLES.active():
+        for end, new in zip(
+            ends, INTERVALS.enclose(balls) if is_enclosure else (balls, balls), strict=False
+        ):
+            end[chosen] = new
+    return Interval(*ends) if isinstance(value, Interval) else ends[0]
+
+
+_hull = elementwise(lambda low, high: low.union(high), 2)

@@ -63,6 +63,14 @@ class Step(NamedTuple):
         assert isinstance(self.detail, Symbol)
         return self.detail
 
+    def apply[Value, Truth](
+        self, arithmetic: Operations[Value, Truth], operands: Sequence[Value]
+    ) -> Value:
+        """The result for these operands."""
+        if isinstance(self.detail, int):
+            return arithmetic.powi(operands[0], self.detail)
+        return getattr(arithmetic, self.operation)(*operands)
+
 
 _OPERATIONS = {
     classes.Division: "div",
@@ -162,11 +170,9 @@ class Tape:
     ) -> None:
         """Compute the given steps into `values`, which holds their operands and all terminals."""
         for slot in slots:
-            operation, arguments, detail, _, _ = self.steps[slot]
-            if isinstance(detail, int):
-                values[slot] = arithmetic.powi(values[arguments[0]], detail)
-            elif arguments:
-                values[slot] = getattr(arithmetic, operation)(*[values[a] for a in arguments])
+            step = self.steps[slot]
+            if step.arguments:
+                values[slot] = step.apply(arithmetic, [values[a] for a in step.arguments])
 
     def _translate(self, node: Expr, operands: Sequence[int]) -> int:
         match node:

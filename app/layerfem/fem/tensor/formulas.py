@@ -6,7 +6,7 @@ the layers, and so nearly all of the cost and every overflow that must be repair
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
 
 import numpy as np
 import ufl
@@ -24,7 +24,7 @@ from layerfem.expressions.tape import Tape
 from layerfem.fem.tensor.axis import Samples
 from layergrid.grid import Floats, Indices
 
-type State = Mapping[Symbol, Any]
+type State = Mapping[Symbol, Floats]
 
 _IN_X, _IN_Y, _IN_STATE = 1, 2, 4
 _INSIDE = 2.0**-53, 1 - 2.0**-53
@@ -82,6 +82,12 @@ def _part(axis: int, number: int) -> Symbol:
     return symbol(f"part {number} in {'xy'[axis]}")
 
 
+@cache
+def _shadow(part: Symbol) -> Symbol:
+    """The name under which a part's shadow (see `underflow`) goes along with it."""
+    return symbol(f"shadow of {part}")
+
+
 class Formulas:
     """Split expressions with their parameters set. With `breakpoints`, jumps are one-sided."""
 
@@ -95,7 +101,7 @@ class Formulas:
         self._breakpoints = breakpoints
         self.parts = [Evaluator(tape, parameters) for tape in split.parts]
         self._rest = Evaluator(split.rest, parameters)
-        self._constants = self._rest.data(DOUBLES, [])
+        self._constants = self._rest.watched_steps({})
 
     @property
     def vanishes(self) -> bool:
@@ -121,7 +127,7 @@ class Formulas:
     def rounding(self, x: Samples, y: Samples, state: Mapping[Symbol, float]) -> list[Floats]:
         """How much `on_tensor` can lose to rounding in joining the parts."""
         parts = {name: value[:, None] for name, value in self._along(0, x).items()}
-        inputs: State = {**parts, **self._along(1, y), **state}
+        inputs = {**parts, **self._along(1, y), **state}
         ranges = {name: rounding_of(np.asarray(value)) for name, value in inputs.items()}
         return [np.atleast_2d(value.width) for value in self._rest(INTERVALS, [], ranges)]
 
@@ -139,30 +145,39 @@ class Formulas:
     def _along(self, axis: int, samples: Samples) -> dict[Symbol, Floats]:
         evaluator = self.parts[axis]
         if evaluator not in samples.known:
-            values = evaluator(DOUBLES, [self.coordinate(axis, samples)], careful=True)
+            data = evaluator.data(DOUBLES, [self.coordinate(axis, samples)], careful=True)
+            parts, shadows = {}, data.doubles.shadows if data.doubles else {}
+            for n, slot in enumerate(evaluator.tape.outputs):
+                parts[_part(axis, n)] = data.values[slot]
+                if slot in shadows and np.any(shadows[slot] != data.values[slot]):
+                    parts[_shadow(_part(axis, n))] = shadows[slot]
             shape = samples.cells.shape
-            samples.known[evaluator] = {
-                _part(axis, n): np.broadcast_to(value, shape) for n, value in enumerate(values)
-            }
+            samples.known[evaluator] = {s: np.broadcast_to(v, shape) for s, v in parts.items()}
         known = samples.known[evaluator]
         assert isinstance(known, dict)
         return known
 
     def _finish(self, parts: dict[Symbol, Floats], state: State | None) -> list[Floats]:
-        values = self._rest.finish(DOUBLES, self._constants, {**parts, **(state or {})})
+        """The values from their parts, or nan where underflow or overflow has spoilt them."""
+        shadows = {part: parts[_shadow(part)] for part in parts if _shadow(part) in parts}
+        values, spoilt = self._rest.with_shadows(
+            self._constants, parts | dict(state or {}), shadows
+        )
+        if spoilt is not None:
+            values = [np.where(spoilt, np.nan, value) for value in values]
         return [np.atleast_2d(value) for value in values]
 
     def _repaired(
         self, values: list[Floats], x: Samples, y: Samples, state: State | None
     ) -> list[Floats]:
-        """Recompute in one piece what overflowed between the parts, or is 0/0 on an edge."""
+        """Recompute in one piece what left the range between the parts, or is 0/0 on an edge."""
         with DOUBLES.active():
             if all(np.isfinite(value.sum()) for value in values):
                 return values
         values = [value.copy() for value in np.broadcast_arrays(x.cells, y.cells, *values)[2:]]
         spoilt = ~np.all(np.isfinite(values), axis=0)
 
-        def there(array: Any) -> Any:
+        def there(array: np.ndarray) -> np.ndarray:
             return np.broadcast_to(array, spoilt.shape)[spoilt]
 
         coordinates = [
