@@ -105,9 +105,7 @@ def draw_case(draw):
         diffusion = draw.choice([f"-{k}*Q", f"-D({k}*P)"])
     else:
         weight = f"{radius}^{power}"
-        diffusion = draw.choice(
-            [f"-{k}*(Q + {power}*P/{radius})", f"-D({weight}*{k}*P)/{weight}"]
-        )
+        diffusion = draw.choice([f"-{k}*(Q + {power}*P/{radius})", f"-D({weight}*{k}*P)/{weight}"])
     equation, reaction = f"{diffusion} + C*U", formulas.nonnegative()
     convection = draw.random()
     if not power and convection < 0.2:
@@ -226,7 +224,11 @@ class Pair:
     def outcomes(self):
         """For each form: its guarantee, or else "not converged" or "refused"."""
         return [
-            "refused" if isinstance(r, Exception) else r.guarantee if r.converged else "not converged"
+            "refused"
+            if isinstance(r, Exception)
+            else r.guarantee
+            if r.converged
+            else "not converged"
             for r in self.results
         ]
 

@@ -47,3 +47,53 @@ def test_coupled_modes_that_leave_a_value_free():
 )
 def test_a_value_that_the_axis_admits(equation, boundary, exact):
     assert_honest(lf.solve(problem_from(equation, boundary)), closed_form(exact), 1e-8)
+
+
+@pytest.mark.parametrize("certify", [False, True])
+@pytest.mark.parametrize(
+    "equation",
+    ["-(x^2*u')'/x^2 = 6", "-(x^2*u')' = 6*x^2", "-(x*u')'/x = 4", "-u'' - 2*u'/x = 6"],
+)
+def test_a_robin_end_on_a_sphere(equation, certify):
+    solution = lf.solve(problem_from(equation, ["u'(0) = 0", "u'(1) = -u(1)"]), certify=certify)
+    guarantee = "certified" if certify else "bound"
+    assert_honest(solution, closed_form("3 - x^2"), 1e-8, guarantee=guarantee)
+
+
+@pytest.mark.parametrize(
+    ("operator", "domain", "exact"),
+    [
+        ("-u'' - cos(x)/sin(x)*u' + u", (0, "pi"), "cos(x)"),
+        ("-(sin(x)*u')'/sin(x) + max(x - 1, 0)*u", (0, "pi"), "exp(cos(x))"),
+        ("-((1 - x^2)^2*u')'/(1 - x^2)^2 + x^2*u", (-1, 1), "x^3 - 3*x"),
+        ("-u'' - (1/x - 2/(1 - x))*u' + u", (0, 1), "cos(pi*x)"),
+    ],
+)
+def test_an_axis_at_both_ends(operator, domain, exact):
+    problem = problem_from(f"{operator} = manufactured", "u' = 0", domain, exact=exact)
+    assert_honest(lf.solve(problem), closed_form(exact), 1e-8)
+
+
+@pytest.mark.parametrize("laplacian", ["{0}'' + {0}'/x", "(x^2*{0}')'/x^2"])
+@pytest.mark.parametrize("coupling", ["0", "1"])
+def test_a_system_on_an_axis(laplacian, coupling):
+    exact = ["1 - x^2", "cos(2*x) - cos(2)"]
+    equations = [
+        f"-({laplacian.format(a)}) + {coupling}*({a} - {b}) = manufactured" for a, b in ("uv", "vu")
+    ]
+    boundary = ["u'(0) = 0", "u(1) = 0", "v'(0) = 0", "v(1) = 0"]
+    solution = lf.solve(problem_from(equations, boundary, unknowns=["u", "v"], exact=exact))
+    assert_honest(solution, [closed_form(formula) for formula in exact], 1e-8)
+
+
+def test_a_hot_pellet():
+    # Prater's relation, T = 1 + 0.1 (1 - c), makes one equation of the two.
+    rate, ends = "4*c*exp(10*(1 - 1/T))", ["c'(0) = 0", "c(1) = 1"]
+    equations = [f"c'' + 2*c'/x = {rate}", f"T'' + 2*T'/x = -0.1*{rate}"]
+    both = lf.solve(problem_from(equations, [*ends, "T'(0) = 0", "T(1) = 1"], unknowns=["c", "T"]))
+    reduced = equations[0].replace("T", "(1.1 - 0.1*c)")
+    one = lf.solve(problem_from(reduced, ends, unknowns=["c"]), tol=1e-12)
+    assert (both.guarantee, both.converged) == ("bound", True)
+    for x in 0, 0.3, 0.9:
+        expected = [one(x), 1.1 - 0.1 * one(x)]
+        assert both(x).tolist() == pytest.approx(expected, rel=0, abs=both.error + one.error)

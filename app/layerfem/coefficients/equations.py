@@ -43,7 +43,8 @@ class Equations:
         size: The number of unknowns.
         interval: The domain.
         breakpoints: Where the data is smooth.
-        axes: The (end, unknown) whose equation has a term like u'/x that is singular there.
+        axes: For each (end, unknown) with an axis of symmetry, the power of the distance with
+            which the diffusion vanishes there.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -58,12 +59,12 @@ class Equations:
         self.length = float(right - left)
         self.breakpoints = self.compiled.switches.breakpoints(problem.parameters, self.interval)
         self._evaluators: dict[Tape, Evaluator] = {}
-        self.axes: set[tuple[int, int]] = set()
+        self.axes: dict[tuple[int, int], float] = {}
         for subinterval in range(len(self.breakpoints.probes)):
             for place in self.breakpoints.places[subinterval : subinterval + 2]:
                 if place in self.breakpoints.singular:
-                    for i in symmetric_unknowns(self, place, subinterval):
-                        self.axes.add((self.interval.index(place), i))
+                    for i, power in symmetric_unknowns(self, place, subinterval).items():
+                        self.axes[self.interval.index(place), i] = power
 
     def evaluator(self, tape: Tape) -> Evaluator:
         """One of the problem's tapes, with the parameters set."""

@@ -22,6 +22,9 @@ THINNEST_LAYER = 1e-135
 _HALVINGS = 64, 460
 _BESIDE = Fraction(1, 10**150)
 
+_NEAREST_TO_AN_AXIS = 1e-10
+"""Relative to its coordinate. Nearer, doubles lose a factor such as sin(x) at pi."""
+
 
 class Width(NamedTuple):
     """A possible layer beside an anchor.
@@ -92,8 +95,11 @@ def layer_widths(
     places = set(equations.breakpoints.places)
     cut = np.array([anchor in places for anchor in anchors])
     subinterval = np.tile(np.cumsum(cut[:-1]) - 1, 2)
+    nearest = np.zeros((len(index), 1))
+    for end, _ in equations.axes:
+        nearest[-end] = min(_NEAREST_TO_AN_AXIS * abs(float(anchors[-end])), lengths[-end] / 4)
     for halvings in _HALVINGS:
-        distances = lengths[:, None] * 0.5 ** np.arange(halvings, 0, -1)
+        distances = np.maximum(lengths[:, None] * 0.5 ** np.arange(halvings, 0, -1), nearest)
         where = Coordinate(
             anchors,
             index[:, None],
@@ -109,7 +115,7 @@ def layer_widths(
             inward = np.where((drift > 0) & (fast > 0), decay * (decay / fast), fast)
         if not (fast[..., 0] * distances[:, 0] > 0.01).any():
             break
-    if (inward[..., 0] * distances[:, 0] > 100).any():
+    if (inward[..., 0] * distances[:, 0] > 100).any(where=nearest[:, 0] == 0):
         equations.refuse(
             f"a layer is thinner than {THINNEST_LAYER:g} of the domain, which is the limit;"
             " choose a larger diffusion"
@@ -127,10 +133,10 @@ def layer_widths(
         # On an axis the rates are those of its terms in 1/x, which make no layer.
         singular = (fast[..., 0] * distances[:, 0] > 0.01).any(axis=0)
         rows = np.flatnonzero(cut[index] & ~singular)
-        nearest = Coordinate(
+        beside = Coordinate(
             anchors, index[rows], where.offsets[rows, 0], where.probes, subinterval[rows]
         )
-        rates, coupled = _coupled_rates(equations, nearest, state(nearest), homotopy)
+        rates, coupled = _coupled_rates(equations, beside, state(beside), homotopy)
         convective |= coupled
         for row, own in zip(rows.tolist(), rates * sides[rows, None], strict=True):
             for rate in own[(own.real < -0.1 * np.abs(own)) & (np.abs(own) * lengths[row] > 2)]:

@@ -54,19 +54,26 @@ class LocalForm(NamedTuple):
 
     Attributes:
         distance: x minus the place.
+        k: The diffusion, which the equation was divided by.
         b: The convection over the diffusion.
         c: By unknown, the derivative in its value, over the diffusion.
         rest: The equation over the diffusion, at the conditions' values and with u' = u'' = 0.
     """
 
     distance: Array
+    k: Array
     b: Array
     c: list[Array]
     rest: Array
 
 
-def symmetric_unknowns(equations: "Equations", place: Fraction, subinterval: int) -> list[int]:
+def symmetric_unknowns(
+    equations: "Equations", place: Fraction, subinterval: int
+) -> dict[int, float]:
     """The unknowns for which a place, seen from one subinterval, is an axis of symmetry.
+
+    Returns:
+        For each, the power of the distance with which its diffusion vanishes: 2 for (x^2 u')'.
 
     Raises:
         InputError: If it is a pole, or a condition there is not one that the equation admits.
@@ -80,7 +87,7 @@ def symmetric_unknowns(equations: "Equations", place: Fraction, subinterval: int
         forms = [
             _local_form(equations, place, subinterval, conditions, i) for i in range(equations.size)
         ]
-        symmetric = []
+        symmetric = {}
         for i, (form, condition) in enumerate(zip(forms, conditions, strict=True)):
             if not any(map(grows, (form.b, form.c[i], form.rest))):
                 continue
@@ -92,7 +99,8 @@ def symmetric_unknowns(equations: "Equations", place: Fraction, subinterval: int
                     f" there, or its diffusion vanishes; {remedy}"
                 )
             if condition.zero_slope:
-                symmetric.append(i)
+                ratios = form.k[1] / form.k[0], form.distance[1] / form.distance[0]
+                symmetric[i] = round(float(ratios[0].log() / ratios[1].log()), 9)
         if not _modes_decay(forms):
             equations.refuse(
                 f"the terms in 1/x^2 do not fix the value of every unknown at x = {float(place):g};"
@@ -159,9 +167,9 @@ def _local_form(
     entries = equations.jacobian(strong, PLACES, where, state)
     state[unknown(i, 1)] = PLACES.zeros(2)
     rest = equations.evaluator(strong.values)(PLACES, [where], state)[i]
-    k, zero = -entries[Entry(i, i, 2)], PLACES.zeros(2)
-    c = [(zero + entries.get(Entry(i, j, 0), zero)) / k for j in range(equations.size)]
-    return LocalForm(distance, (zero + entries.get(Entry(i, i, 1), zero)) / k, c, (zero + rest) / k)
+    k = PLACES.zeros(2) - entries[Entry(i, i, 2)]
+    c = [entries.get(Entry(i, j, 0), PLACES.zero) / k for j in range(equations.size)]
+    return LocalForm(distance, k, entries.get(Entry(i, i, 1), PLACES.zero) / k, c, rest / k)
 
 
 def _condition(equations: "Equations", end: int, i: int) -> EndCondition:

@@ -10,7 +10,7 @@ import numpy as np
 
 from layerfem.estimators.operator import NodalCorrections, Operator
 from layerfem.estimators.residual import ENDS, sample_with_rounding
-from layerfem.expressions.arithmetic import Array
+from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.intervals import UNDERFLOW
 from layerfem.fem.interval.linearisation import Linearisation
 
@@ -110,6 +110,13 @@ def response(
 
     Where a boundary condition allows it, z is held near `at_ends`.
     """
+    return to_floats(_precise_response(operator, jacobian, load, at_ends))
+
+
+def _precise_response(
+    operator: Operator, jacobian: Linearisation, load: Array, at_ends: Array | float
+) -> Array:
+    """`response`, in the precision of the factors."""
     left, right = load[..., 0], load[..., 1]
     weights = operator.residual.cells.widths
     integrals = np.zeros((*left.shape, operator.residual.points.degree + 1))
@@ -117,6 +124,9 @@ def response(
     integrals[..., 1] = weights * (left + 2 * right) / 6
     integrals[..., 2] = -weights * (left + right) / 12
     integrals[..., 3] = weights * (left - right) / 60
+    if operator.residual.weights is not None:
+        t = operator.residual.points.points
+        integrals = _integrals(operator, load[..., :1] * (1 - t) + load[..., 1:] * t)
     on_value = np.maximum(operator.q.middle[:, ENDS, [0, 1]], 0.0)
     return _solve(operator, jacobian, integrals, on_value * at_ends)
 
@@ -145,18 +155,25 @@ def computed_barrier(
     operator: Operator, corrections: NodalCorrections, needed: Array, jacobian: Linearisation
 ) -> Barrier:
     """Z from M z = a load above the demand, raised wherever the check finds z falling short."""
+    with jacobian.arithmetic.active():
+        return _repaired_barrier(operator, corrections, needed, jacobian)
+
+
+def _repaired_barrier(
+    operator: Operator, corrections: NodalCorrections, needed: Array, jacobian: Linearisation
+) -> Barrier:
     # In units of the demand, which may be near underflow.
     unit = float(np.append(needed / operator.scale, corrections.dirichlet_defects).max()) or 1.0
     loads = needed / unit
     floor = natural_load(operator)
-    base = response(operator, jacobian, _joined(operator, floor), 1.0)
+    base = _precise_response(operator, jacobian, _joined(operator, floor), 1.0)
     t = operator.residual.points.points
     share = 0.0
     # Cells that are tiny even for the diffusion spoil the solve by rounding; correct that first.
-    well_scaled = (operator.scale < 1e6 * floor).all()
+    well_scaled = jacobian.arithmetic is not DOUBLES or (operator.scale < 1e6 * floor).all()
     for repair in range(_REPAIRS):
         sides = _joined(operator, loads)
-        shape = response(operator, jacobian, sides, corrections.dirichlet_defects / unit)
+        shape = _precise_response(operator, jacobian, sides, corrections.dirichlet_defects / unit)
         # Some of the natural load keeps M z clear of zero where the demand is negligible.
         share = share or float((_height(shape) / _height(base)).min() or 1.0)
         sides = sides + share * _joined(operator, floor)
@@ -185,16 +202,21 @@ def _correction(
     residual = operator.residual
     exact = [(v, 0 * v) for v, _ in sample_with_rounding(residual.cells, shape, residual.points)]
     defect = np.where(operator.valid, load - operator.in_cells(exact), 0.0)
-    count = defect.shape[-1]
-    legendre = np.polynomial.legendre.legvander(2 * residual.points.points - 1, count - 1)
-    weights = np.linalg.solve(legendre.T, np.eye(count)[0])
-    integrals = (
-        (defect * weights) @ residual.points.derivatives[0].T * residual.cells.widths[:, None]
-    )
+    integrals = _integrals(operator, defect)
     at_nodes = -operator.at_nodes(exact)
     integrals[:, 1:, 0] += at_nodes[:, 1:-1]
     at_ends = np.where(corrections.dirichlet, 0.0, np.maximum(at_nodes[:, ENDS], 0.0))
     return _solve(operator, jacobian, integrals, at_ends)
+
+
+def _integrals(operator: Operator, load: Array) -> Array:
+    """The integrals against the modes of a load at the samples, by Clenshaw and Curtis' rule."""
+    residual, count = operator.residual, load.shape[-1]
+    legendre = np.polynomial.legendre.legvander(2 * residual.points.points - 1, count - 1)
+    rule = np.linalg.solve(legendre.T, np.eye(count)[0])
+    if residual.weights is not None:
+        rule = rule * residual.weights
+    return (load * rule) @ residual.points.derivatives[0].T * residual.cells.widths[:, None]
 
 
 def _solve(operator: Operator, jacobian: Linearisation, integrals: Array, at_ends: Array) -> Array:
@@ -203,11 +225,11 @@ def _solve(operator: Operator, jacobian: Linearisation, integrals: Array, at_end
     for end in 0, 1:
         integrals[:, -end, end] *= jacobian.shares[end]
         integrals[:, -end, end] += (2 * end - 1) * operator.end_signs[:, end] * at_ends[:, end]
-    return jacobian.solve(integrals)
+    return jacobian.solve_precisely(integrals)
 
 
 def _height(shape: Array) -> Array:
-    return np.abs(shape).max(axis=(1, 2))
+    return np.abs(to_floats(shape)).max(axis=(1, 2))
 
 
 def changes_sign(barrier: Barrier) -> bool:

@@ -8,7 +8,7 @@ on a finer mesh.
 import numpy as np
 
 from layerfem.errors import SingularError
-from layerfem.expressions.arithmetic import DOUBLES, Array, Balls
+from layerfem.expressions.arithmetic import DOUBLES, Array, Balls, to_floats
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
@@ -61,7 +61,7 @@ def _growth(jacobian: Linearisation, weights: Array) -> tuple[float, Array]:
         load = (weights * system.cells.grid.widths)[..., None] * (z @ mass)
         for end in 0, 1:
             load[:, -end, end] *= jacobian.shares[end]
-        z = jacobian.solve(load)
+        z = to_floats(jacobian.solve(load))
         growths.append(np.abs(z @ gauss.derivatives[0]).max())
         z /= growths[-1]
     # Two steps, since eigenvalues of both signs may take turns.
@@ -77,4 +77,4 @@ def _is_faithful(jacobian: Linearisation, w: Field, mode: Array) -> bool:
     with precise.active():
         centre, change = precise.array(w.coefficients), precise.array(step * mode)
         image = (exact.residual(centre + change) - exact.residual(centre - change)) / (2 * step)
-    return bool(np.abs(jacobian.solve(image) - mode).max() < 0.2 * np.abs(mode).max())
+    return bool(np.abs(to_floats(jacobian.solve(image)) - mode).max() < 0.2 * np.abs(mode).max())

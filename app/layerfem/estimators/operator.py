@@ -80,6 +80,8 @@ class Operator:
         self.couplings: dict[tuple[int, int], Array] = {}
         self._slope_couplings: dict[tuple[int, int], Array] = {}
         for (i, j, order), value in entries.items():
+            if residual.weights is not None:
+                value = Interval(value.low / residual.weights[i], value.high / residual.weights[i])
             if i == j:
                 (self.c, self.b, self.k)[order].set(
                     i, value, self.signs[i] * (-1 if order == 2 else 1)
@@ -90,6 +92,8 @@ class Operator:
         if equations.breakpoints.singular:
             total = self.k.magnitude + self.b.magnitude + self.c.magnitude + residual.inside.width
             self.valid = ~residual.on_singular_place | (np.isfinite(total) & (self.k.low > 0))
+            for end, i in equations.axes:
+                self.valid[i, -end, -end] = False  # Rounding may leave it finite at x = pi.
         self._set_nodes(enclosures)
 
     def _set_nodes(self, enclosures: list[Interval]) -> None:

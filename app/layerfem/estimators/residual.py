@@ -29,11 +29,14 @@ def sampling_table(degree: int, arithmetic: Any = DOUBLES) -> Table:
 def sample_with_rounding(
     cells: Cells, coefficients: Array, points: Table
 ) -> list[tuple[Array, Array]]:
-    """Values, slopes and second derivatives in doubles, each with a radius for its rounding."""
-    samples, own = [], coefficients
+    """Values, slopes and second derivatives in doubles, each with a radius for its rounding.
+
+    Coefficients in many digits are rounded only after their increments were taken.
+    """
+    samples, own = [], to_floats(coefficients)
     for order, modes in enumerate(points.derivatives):
         samples.append((own @ modes, 4 * DOUBLES.epsilon * np.abs(own) @ np.abs(modes)))
-        own = (own if order else increments(own)) * cells.inverse_widths
+        own = (own if order else to_floats(increments(coefficients))) * cells.inverse_widths
     return samples
 
 
@@ -66,8 +69,9 @@ class Residual:
         points: The table of the points.
         where: The points, as intervals.
         enclosures: w, w' and w'' there, by unknown, cell and point.
-        inside: Encloses -F' + G there.
+        inside: Encloses -F' + G there, over `weights`.
         nodal: By unknown and node: encloses the jump of the flux, or at an end the condition.
+        weights: What the equations are divided by; see `axis_weights`.
     """
 
     equations: Equations
@@ -77,6 +81,7 @@ class Residual:
     enclosures: list[Interval]
     inside: Interval
     nodal: Interval
+    weights: Array | None
 
     @cached_property
     def local_sizes(self) -> Array:
@@ -117,7 +122,23 @@ def sample_residual(equations: Equations, w: Field, cells: Cells) -> Residual:
             inside, nodal = _in_intervals(equations, where, enclosures)
         else:
             enclosures, inside, nodal = _in_balls(equations, w, cells)
-    return Residual(equations, doubles, points, where, enclosures, inside, nodal)
+        if (weights := axis_weights(equations, cells.count, points)) is not None:
+            inside = Interval(inside.low / weights, inside.high / weights)
+    return Residual(equations, doubles, points, where, enclosures, inside, nodal, weights)
+
+
+def axis_weights(equations: Equations, cells: int, points: Table) -> Array | None:
+    """By unknown, cell and point: (distance/width)^n on an axis where k vanishes like that, else 1.
+
+    A positive factor on an equation changes no inequality. Without it, the least M z in the cell
+    on the axis, which is near zero, would have to pay for the largest residual there.
+    """
+    if not any(equations.axes.values()):
+        return None
+    weights = np.ones((equations.size, cells, len(points.points)))
+    for (end, i), power in equations.axes.items():
+        weights[i, -end] = np.abs(points.points - end) ** power
+    return weights
 
 
 def unseen_cells(equations: Equations, w: Field) -> Array:

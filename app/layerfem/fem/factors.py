@@ -41,6 +41,9 @@ class Factors:
     PETSc's own LU is several times quicker than MUMPS on these narrow bands, but does not pivot. It
     is kept only if it passes a trial solve.
 
+    Attributes:
+        amplification: The size of the trial's solution, a lower bound of the condition number.
+
     Raises:
         SingularError: If MUMPS fails too.
     """
@@ -99,7 +102,7 @@ class Factors:
         self._arrays[1] = load
         self._lu.apply(self._load, self._solution)
         matrix.mult(self._solution, self._load)
-        size = np.abs(self._arrays[0]).max()
+        self.amplification = size = float(np.abs(self._arrays[0]).max())
         return bool(
             np.isfinite(size)
             and np.abs(self._arrays[1] - load).max() <= _BACKWARD_ERROR * (1 + size)

@@ -1,23 +1,39 @@
-"""The Jacobian of the discrete equations: assembled by DOLFINx, factored by PETSc, in doubles."""
+"""The Jacobian of the discrete equations: assembled by DOLFINx, factored by PETSc, in doubles.
+
+Where that matrix is too ill-conditioned for doubles, `Condensation` takes its place.
+"""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
-from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.errors import SingularError
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
+from layerfem.expressions.parameters import PLACES
 from layerfem.fem.basis import Table
 from layerfem.fem.factors import Factors, interleave
 from layerfem.fem.interval.assembly import Assembler, Kind, assembler_for
+from layerfem.fem.interval.condensation import Condensation
 from layerfem.fem.interval.galerkin import WeakForm
 from layerfem.fem.interval.lagrange import dofs_as_modes, modes_at_dofs
 from layerfem.problem.compiled import Entry, Terms
+from layergrid.grid import Floats
 
 type Block = tuple[int, int]
+type Orders = tuple[tuple[int, int], ...]
 type Coefficients = dict[Block, dict[tuple[int, int], Array]]
 
 _SECOND_ORDER = ((1, 1), (1, 0), (0, 1), (0, 0))
 _FORM_INTERPOLATES_UP_TO = 16
 """The form for equispaced interpolation magnifies rounding by its Lebesgue constant squared."""
+
+_ILL_CONDITIONED = 1e11
+"""A heuristic: from this amplification on, factors in doubles gain too few digits in a step."""
+
+_MAX_CONDENSATION = 200_000
+"""Cells times unknowns cubed: the products in many digits that one factorisation may take."""
 
 
 class Linearisation:
@@ -44,19 +60,41 @@ class Linearisation:
     ) -> None:
         self.system = system
         self._comparison, self._inverse_step = comparison, inverse_step
-        assembler = assembler_for(system.cells.count, system.degree)
-        self._dofs = assembler.dofs
         with DOUBLES.active():
-            blocks = self._assemble(assembler, u, system.degree)
-            for degree in system.groups.keys() - {system.degree}:
-                self._embed(assembler, blocks, u, degree)
-            self.shares = [self._end_rows(assembler, blocks, u, end) for end in (0, 1)]
-        matrix = interleave(assembler.structure, blocks, len(u))
-        del assembler, blocks
-        self._factors = Factors(*matrix)
+            ends = [self._conditions(u, end) for end in (0, 1)]
+            self.shares = [shares for shares, _ in ends]
+            conditions = [terms for _, terms in ends]
+            affordable = system.cells.count * len(u) ** 3 <= _MAX_CONDENSATION
+            factors = None
+            try:
+                factors = self._factor(u, conditions)
+            except SingularError:
+                if not affordable:
+                    raise
+            self._factors: Factors | Condensation
+            if factors and not (affordable and factors.amplification > _ILL_CONDITIONED):
+                self._factors = factors
+            else:
+                self._factors = self._condense(u, conditions)
 
-    def solve(self, residual: Array) -> Array:
-        """The coefficients that the Jacobian takes to a residual of `WeakForm.residual`."""
+    @property
+    def arithmetic(self) -> Arithmetic:
+        """The precision of what `solve_precisely` gives."""
+        return PLACES if isinstance(self._factors, Condensation) else DOUBLES
+
+    def solve(self, residual: Floats) -> Array:
+        """The coefficients that the Jacobian takes to a residual of `WeakForm.residual`.
+
+        They are doubles, unless both the system and the factors have more digits.
+        """
+        step = self.solve_precisely(residual)
+        return to_floats(step) if self.system.arithmetic is DOUBLES else step
+
+    def solve_precisely(self, residual: Floats) -> Array:
+        """`solve`, in the precision of the factors."""
+        if isinstance(self._factors, Condensation):
+            with DOUBLES.active():
+                return self._factors.solve(residual)
         size, degree, dofs = len(residual), self.system.degree, self._dofs
         to_modes = dofs_as_modes(degree)
         with DOUBLES.active():
@@ -75,20 +113,77 @@ class Linearisation:
             coefficients[:, np.arange(degree + 1) > self.system.degrees[:, None]] = 0.0
         return coefficients
 
-    def _assemble(self, assembler: Assembler, u: Array, degree: int) -> dict[Block, Array]:
-        """The blocks of the cells that have this degree, in the Lagrange space of that degree."""
+    def _factor(self, u: Array, conditions: list[dict[Entry, float]]) -> Factors:
+        system = self.system
+        assembler = assembler_for(system.cells.count, system.degree)
+        self._dofs = assembler.dofs
+        blocks = self._assemble(assembler, u, system.degree)
+        for degree in system.groups.keys() - {system.degree}:
+            self._embed(assembler, blocks, u, degree)
+        for end, row in enumerate(assembler.end_rows):
+            for (i, _), entries in blocks.items():
+                entries[row] *= self.shares[end][i]
+            slopes = dofs_as_modes(system.degree) @ np.append(-1.0, self._slopes_at(end))
+            basis = np.eye(system.degree + 1)[end], slopes / system.cells.grid.widths[-end]
+            for (i, j, order), value in conditions[end].items():
+                if (i, j) not in blocks:
+                    blocks[i, j] = np.zeros(len(blocks[i, i]))
+                blocks[i, j][row] += value * basis[order]
+        matrix = interleave(assembler.structure, blocks, len(u))
+        del assembler, blocks
+        return Factors(*matrix)
+
+    def _condense(self, u: Array, conditions: list[dict[Entry, float]]) -> Condensation:
+        """The same Jacobian, integrated cell by cell in the basis 1, t and the inner modes."""
+        system, size, modes = self.system, len(u), self.system.degree + 1
+        widths = system.cells.grid.widths
+        elements = np.zeros((system.cells.count, modes, size, modes, size))
+        for degree, chosen in system.groups.items():
+            own = slice(degree + 1)
+            for points, orders, coefficients in self._integrands(u, degree):
+                for (i, j), given in coefficients.items():
+                    for test, trial in given.keys() & orders:
+                        weights = given[test, trial] * widths[chosen, None] ** (1 - test - trial)
+                        tests, trials = (
+                            points.tests[test].T.copy(),
+                            points.derivatives[trial].copy(),
+                        )
+                        tests[0], trials[0] = tests[0] + tests[1], float(trial == 0)
+                        elements[chosen, own, i, own, j] += (weights[:, None] * tests) @ trials.T
+            for mode, i in product(range(degree + 1, modes), range(size)):
+                elements[chosen, mode, i, mode, i] = 1.0
+        rows = np.zeros((2, size, modes, size))
+        for end, terms in enumerate(conditions):
+            values = np.append([1.0, end], np.zeros(modes - 2))
+            basis = values, np.append(0.0, self._slopes_at(end)) / widths[-end]
+            for (i, j, order), value in terms.items():
+                rows[end, i, :, j] += value * basis[order]
+        return Condensation(elements, rows, self.shares)
+
+    def _slopes_at(self, end: int) -> Floats:
+        """The slopes of t and of the inner modes at an end of the unit cell."""
+        return (2.0 * end - 1) ** np.arange(self.system.degree)
+
+    def _integrands(self, u: Array, degree: int) -> Iterator[tuple[Table, Orders, Coefficients]]:
+        """For the cells of a degree: each rule, the terms that it integrates, and their factors."""
         system = self.system
         gauss, lower = system.scheme.tables(degree, DOUBLES)
         chosen = system.groups[degree]
-        blocks: dict[Block, Array] = {}
         for points in dict.fromkeys((gauss, lower)):
             orders = tuple(o for o in _SECOND_ORDER if points is (gauss if o[0] else lower))
             coefficients = self._coefficients(u, points, chosen)
             if system.scheme.method == "sdfem":
                 self._add_streamline_diffusion(coefficients, u, points, chosen)
                 orders += ((1, 2),) if degree > 1 else ()
+            yield points, orders, coefficients
+
+    def _assemble(self, assembler: Assembler, u: Array, degree: int) -> dict[Block, Array]:
+        """The blocks of the cells that have this degree, in the Lagrange space of that degree."""
+        system, chosen = self.system, self.system.groups[degree]
+        blocks: dict[Block, Array] = {}
+        for points, orders, coefficients in self._integrands(u, degree):
             for block, given in coefficients.items():
-                if points is not gauss and degree > _FORM_INTERPOLATES_UP_TO:
+                if points.rule[0] != "gauss" and degree > _FORM_INTERPOLATES_UP_TO:
                     local = self._interpolated(given, points, chosen)
                     np.add.at(blocks[block], assembler.positions(chosen), local)
                     continue
@@ -177,30 +272,19 @@ class Linearisation:
                 embedded += unused * np.abs(local).max(axis=(1, 2), keepdims=True) / top**2
             np.add.at(blocks[i, j], target, embedded)
 
-    def _end_rows(
-        self, assembler: Assembler, blocks: dict[Block, Array], u: Array, end: int
-    ) -> Array:
-        """Turn an end's rows into those of its conditions; return the shares of the weak rows."""
+    def _conditions(self, u: Array, end: int) -> tuple[Floats, dict[Entry, float]]:
+        """The shares of an end's weak rows, and the derivatives of n (B - share F) in those rows."""
         system, equations = self.system, self.system.equations
         with system.arithmetic.active():
             where, state = system.at_end(u, end, DOUBLES)
         shares = np.zeros(len(u))
         for i, share in system.shares(end, DOUBLES, where, state).items():
             shares[i] = share
-        row, normal = assembler.end_rows[end], 2 * end - 1
-        for (i, _), entries in blocks.items():
-            entries[row] *= shares[i]
-        slopes = (
-            np.append(-1.0, float(normal) ** np.arange(system.degree))
-            / system.cells.grid.widths[-end]
-        )
-        basis = np.eye(system.degree + 1)[end], dofs_as_modes(system.degree) @ slopes
         parts = [(equations.compiled.conditions[end], np.ones(len(u)))]
         if shares.any():
             parts.append((equations.compiled.fluxes, -shares))
+        derivatives: dict[Entry, float] = defaultdict(float)
         for terms, weights in parts:
-            for (i, j, order), value in equations.jacobian(terms, DOUBLES, where, state).items():
-                if (i, j) not in blocks:
-                    blocks[i, j] = np.zeros(len(blocks[i, i]))
-                blocks[i, j][row] += normal * weights[i] * value * basis[order]
-        return shares
+            for entry, value in equations.jacobian(terms, DOUBLES, where, state).items():
+                derivatives[entry] += (2 * end - 1) * weights[entry.row] * value
+        return shares, derivatives
