@@ -87,14 +87,20 @@ class StagedTape:
                 self.tape.run(steps, arithmetic, values)
         return values
 
+    def lines[V](self, arithmetic: ArrayOperations[V], points: Points) -> list[V]:
+        """The constants and the terms a*x + b that later steps read."""
+        values = self._rounded_constants(arithmetic).copy()
+        for slot in self._affine:
+            values[slot] = self._affine_value(slot, arithmetic, points)[0]
+        return values
+
     def every_step[V](self, arithmetic: ArrayOperations[V], where: Where) -> list[V]:
         """The value of each step that does not depend on the unknowns."""
-        values, points = self._rounded_constants(arithmetic).copy(), by_symbol(where)
+        points = by_symbol(where)
         if not (self._affine or self.tape.slots(Stage.DATA)):
-            return values
+            return self.lines(arithmetic, points)
         with arithmetic.active():
-            for slot in self._affine:
-                values[slot] = self._affine_value(slot, arithmetic, points)[0]
+            values = self.lines(arithmetic, points)
             self.tape.run(self._decide(arithmetic, points, values), arithmetic, values)
         return values
 

@@ -1,0 +1,124 @@
+"""Enclosures with their exponentials kept apart, so that these cancel before they are bounded.
+
+On a box where z runs from 50 to a million, the range of exp(z) says nothing about
+exp(z)/(1 + exp(z)). So a value is held as m exp(n_1 z_1 + n_2 z_2 + ...), with whole numbers n that
+may differ from box to box. Products add them, and a sum takes those of its larger term.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from layerfem.expressions.arithmetic import Array
+from layerfem.expressions.enclosures import Enclosure, Enclosures
+from layerfem.expressions.intervals import Interval
+from layerfem.expressions.parameters import PLACES, Exact, as_ball
+from layerfem.expressions.tape import Step, Tape
+
+type Powers = dict[int, Array]
+"""The n, by the step of the tape that gave z."""
+
+_EXPONENTIALS = ("exp", "sinh", "cosh")
+_RATIONAL = ("add", "sub", "neg", "mul", "div", "powi")
+_LARGE = 30.0
+"""Heuristic: the exponent from which a factor is kept apart."""
+
+
+@lru_cache(maxsize=256)
+def may_cancel(tape: Tape) -> bool:
+    """Whether a tape multiplies or divides two terms that both hold an exponential."""
+    holds: list[bool] = []
+    for operation, arguments, _, stage, _ in tape.steps:
+        own = [holds[argument] for argument in arguments]
+        if operation in ("mul", "div") and all(own) and stage:
+            return True
+        holds.append(operation in _EXPONENTIALS or (operation in _RATIONAL and any(own)))
+    return False
+
+
+class Exponents:
+    """The steps of a tape that have large factors, as m and n."""
+
+    def __init__(self, arithmetic: Enclosures) -> None:
+        self._arithmetic = arithmetic
+        self._logarithms: dict[int, Enclosure] = {}
+        self._split: dict[int, tuple[Enclosure, Powers]] = {}
+
+    def note_constant(self, slot: int, value: Exact) -> None:
+        """Keep the size of a constant apart, if it is very large or small."""
+        with PLACES.active():
+            ball = as_ball(value)
+            size = np.array(float(abs(ball).log()))[()]
+        if abs(size) > _LARGE:
+            self._logarithms[slot] = Enclosure(Interval.around(size, 1e-15 * np.abs(size)))
+            self._split[slot] = (
+                Enclosure(Interval.point(1 if ball > 0 else -1)),
+                {slot: np.ones(())},
+            )
+
+    def note_line(self, slot: int, value: Enclosure) -> None:
+        """The same for a term a x + b."""
+        size = np.max(value.range.magnitude)
+        if _LARGE < abs(np.log(size)) < np.inf:
+            factor = Enclosure(Interval.point(size))
+            self._logarithms[slot] = self._arithmetic.function("log", factor)
+            self._split[slot] = self._arithmetic.div(value, factor), {slot: np.ones(())}
+
+    def step(self, slot: int, step: Step, operands: list[Enclosure]) -> Enclosure | None:
+        """The value of a step that has a large factor, or else None."""
+        if step.operation in _EXPONENTIALS and np.max(operands[0].range.magnitude) > _LARGE:
+            self._split[slot] = self._exponential(step, *operands)
+        elif step.operation in _RATIONAL and self._split.keys() & set(step.arguments):
+            pairs = zip(step.arguments, operands, strict=True)
+            self._split[slot] = self._rational(
+                step, [self._split.get(s, (v, {})) for s, v in pairs]
+            )
+        else:
+            return None
+        return self._joined(*self._split[slot])
+
+    def _exponential(self, step: Step, z: Enclosure) -> tuple[Enclosure, Powers]:
+        """With s = +-1: cosh z = exp(s z) (1 + exp(-2 s z))/2, and sinh z is much the same."""
+        key, arithmetic = ~step.arguments[0], self._arithmetic
+        self._logarithms[key] = z
+        if step.operation == "exp":
+            return Enclosure(Interval.point(1)), {key: np.ones(())}
+        sign = np.where(z.range.middle < 0, -1.0, 1.0)
+        half = self._number(0.5 * (sign if step.operation == "sinh" else np.ones(())))
+        join = arithmetic.sub if step.operation == "sinh" else arithmetic.add
+        return join(half, self._joined(half, {key: -2 * sign})), {key: sign}
+
+    def _rational(
+        self, step: Step, operands: list[tuple[Enclosure, Powers]]
+    ) -> tuple[Enclosure, Powers]:
+        (a, first), (b, second) = operands[0], operands[-1]
+        operation = getattr(self._arithmetic, step.operation)
+        if step.operation == "neg":
+            return operation(a), first
+        if step.operation == "powi":
+            return operation(a, step.exponent), _combined({}, first, step.exponent)
+        if step.operation in ("mul", "div"):
+            return operation(a, b), _combined(first, second, 1 if step.operation == "mul" else -1)
+        gap = _combined(second, first, -1)
+        rise = sum(n * self._logarithms[key].range.middle for key, n in gap.items())
+        top = _combined(first, gap, np.greater(rise, 0))
+        return operation(*(self._joined(m, _combined(n, top, -1)) for m, n in operands)), top
+
+    def _joined(self, mantissa: Enclosure, powers: Powers) -> Enclosure:
+        if not powers:
+            return mantissa
+        arithmetic, exponent = self._arithmetic, Enclosure(Interval.point(0))
+        for key, n in powers.items():
+            term = arithmetic.mul(self._number(n), self._logarithms[key])
+            exponent = arithmetic.add(exponent, term)
+        return arithmetic.mul(mantissa, arithmetic.function("exp", exponent))
+
+    def _number(self, values: Array) -> Enclosure:
+        exact = Interval(values, values)
+        return self._arithmetic.unresolved(exact) if np.ndim(values) else Enclosure(exact)
+
+
+def _combined(first: Powers, second: Powers, factor: Array | int) -> Powers:
+    """The first plus a multiple of the second."""
+    powers = first | {key: first.get(key, 0) + factor * n for key, n in second.items()}
+    return {key: n for key, n in powers.items() if np.any(n)}
