@@ -167,6 +167,11 @@ class Solution(Result):
         error = "no error" if self.error is None else f"error {self.error:.2e} ({self.guarantee})"
         return f"<Solution: {self.field.mesh_text} of degree {self.degree}, {error}>"
 
+    def _repr_html_(self) -> str:
+        from layerfem.output.notebook import result_html
+
+        return result_html(self)
+
     def _points(self, *given: Coordinates | None) -> list[Array]:
         """An array for each coordinate, of doubles or of exact points."""
         arrays = [_as_array(each) for each in given if each is not None]

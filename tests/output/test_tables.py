@@ -31,7 +31,7 @@ def test_markdown_latex_and_csv():
         "| fine | 16 | 1.50e-400 |        |",
     ]
     latex = " ".join(TABLE.latex().split())
-    assert r"{lrrr} \toprule" in latex
+    assert r"{@{}lrrr@{}} \toprule" in latex
     assert r"hp & $8$ & $3.33 \cdot 10^{-1}$ & $-25.0\%$ \\" in latex
     assert TABLE.csv().splitlines()[1:] == ["hp,8,0.3333333333333333,-0.25", "fine,16,1.5E-400,"]
 

@@ -47,7 +47,7 @@ def test_table_1_is_within_one_percent_but_for_the_round_off(results):
     found = sections(results)
     checks = found["table-1"].checks
     assert sum(abs(check.ours / check.printed - 1) < 0.01 for check in checks) == 61
-    true = [check.ours for check in checks if check.explained]
+    true = [check.ours for check in checks if check.reason]
     assert true == pytest.approx([7.74e-14, 4.83e-15, 2.54e-13], rel=0.002, abs=0)
     assert [check.agrees for check in found["round-off"].checks] == [True] * 9
 

@@ -25,7 +25,7 @@ def folder(tmp_path, monkeypatch):
         (Check(1.001, 1, rtol=0.002), False),
         (Check(1.003, 1, rtol=0.002), True),
         (Check(3, 1, reason="Known."), False),
-        (Check(30, 1, reason="Known."), True),
+        (Check(30, 1, reason="Known."), False),
         (Check(math.nan, 1, rtol=1, reason="Known."), True),
         (Check(9, 2, relation=">="), False),
         (Check(1.8, 2, atol=0.1, relation=">="), True),
@@ -41,19 +41,20 @@ def test_a_wide_table_takes_three_lines_to_a_row():
     assert table_to_read(section).rows == [
         [8, "printed", 2, 2, 2],
         [None, "ours", 2, 2.1, 3],
-        [None, "deviation", "+0.00%", "+5.00%", "+50% FAILS"],
+        [None, "deviation", "+0.00%", "+5.00%", "+50.00% FAILS"],
     ]
 
 
 def test_text_and_files(folder):
     found = reproduce_modules(["toy_paper"], out=folder / "out")
     assert found.failures == ["Toy <b>, Squares: job n = 3, square is 9, printed 10"]
-    assert "-20% [1]" in found.text() and "[1] A misprint." in found.text()
+    assert "-20.00%  [1]" in found.text() and "[1] Not reproduced. A misprint." in found.text()
+    assert "of 2 checks, 1 agree and 1 fail. 1 more figures are not reproduced" in found.text()
     page, data, latex = (file.read_text("utf-8") for file in found.files)
     assert "Toy &lt;b&gt;" in page and "<b>" not in page and "http" not in page
     assert 'src="data:image/svg+xml' in page and r"\toprule" in latex
     statuses = [row["square status"] for row in csv.DictReader(data.splitlines())]
-    assert statuses == ["agrees", "explained", "fails"]
+    assert statuses == ["agrees", "not reproduced", "fails"]
 
 
 def test_a_full_run_goes_on_from_the_finished_rows(folder):

@@ -157,7 +157,7 @@ def study(ranks: Ranks, /, **options: Any) -> int:
 def reproduce(ranks: Ranks, /, **options: Any) -> int:
     """Recompute the named papers, or all, and set each printed figure beside ours.
 
-    The exit status is 3 if a figure deviates without a stated reason.
+    The exit status is 3 if a check fails. A figure that is marked as not reproduced is no check.
     """
     if not ranks.first:
         return 0

@@ -112,7 +112,6 @@ def run_study(
     if problem is None:
         return DONE
     with checked_imports():
-        from layerfem.output.study_table import study_text
         from layerfem.studies.study import study
     try:
         with checked_imports(), Progress("study") as progress:
@@ -124,7 +123,7 @@ def run_study(
         raise
     if ranks.first:
         with _then_files(result, out, plot):
-            report = study_text(result, ".json" if as_json else ".txt")
+            report = save.table_text(result, ".json" if as_json else ".txt")
             click.echo(report if as_json else f"{report}\n{version_line()}\n", nl=False)
     return DONE
 

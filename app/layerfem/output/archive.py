@@ -7,7 +7,7 @@ import pkgutil
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import BinaryIO, cast, get_args
+from typing import BinaryIO, Literal, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -120,7 +120,7 @@ def _solution(problem: Problem, arrays: Mapping[str, Array]) -> Solution:
     if "method" in arrays:
         from layerfem.fem.tensor.galerkin import Scheme
 
-        backend = "tensor" if kind == "quadrilateral" else "dolfinx"
+        backend: Literal["tensor", "dolfinx"] = "tensor" if kind == "quadrilateral" else "dolfinx"
         entries["scheme"] = Scheme(str(arrays["method"]), field.cell_type, backend)
     solution = Solution(
         problem=problem,

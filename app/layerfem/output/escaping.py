@@ -1,7 +1,10 @@
 """Titles and names as plain text in each format, whatever characters they hold."""
 
+import html
 import re
 import unicodedata
+
+from layerfem.marked import parts_of
 
 _GREEK = dict(
     zip(
@@ -29,6 +32,20 @@ _LATEX = str.maketrans(
         **{"[": "{[}", "]": "{]}", "*": "{*}"},
     }
 )
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
+_IN_EVERY_LATEX = "ßæÆøØœŒłŁ–—‘’“”°§"
+_IN_FORMULAS = {
+    **{name: f"\\{name}" for name in ("ln", "exp", "max", "min")},
+    **{"grad": r"\nabla", "||": r"\|", "<=": r"\le", ">=": r"\ge", "~": r"\sim", "_-": "_{-}"},
+    **{sign: sign for sign in "+-=/()|,.' "},
+}
+_TOKEN = re.compile(
+    r"""\^\((?P<group>[^()]*)\) | \^(?P<power>-?\w+) | (?<=[|)])_(?P<index>\w+)
+    | (?P<mantissa>\d+\.?\d*)(?:e(?P<exponent>[-+]?\d+))?
+    | \|\| | [<>]= | _- | [πΠ](?=[a-z]) | (?P<name>[^\W\d](?:(?!_-)\w)*) | .""",
+    re.VERBOSE,
+)
+_UNICODE = {command: sign for sign, command in _MATHEMATICS.items() if command[0] == "\\"}
 # An underscore inside a word starts no emphasis.
 _MARKDOWN = re.compile(r"[\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_])|^[-+=]")
 
@@ -40,8 +57,60 @@ def one_line(text: str) -> str:
 
 
 def for_latex(text: str) -> str:
-    """Text that LaTeX prints as it stands."""
-    return one_line(text).translate(_LATEX)
+    """Text that LaTeX prints as it stands; the formulas of `Marked` text as mathematics."""
+    return "".join(
+        f"${_formula(part)}$" if number % 2 else "".join(map(_latex_letter, part))
+        for number, part in enumerate(
+            unicodedata.normalize("NFC", one_line(p)) for p in parts_of(text)
+        )
+    )
+
+
+def for_html(text: str) -> str:
+    """Likewise for a page."""
+
+    def formula(part: str) -> str:
+        code = re.sub(r"\\(?:mathrm|mbox)\{(.*?)\}", r"\1", html.escape(_formula(part)))
+        code = re.sub(r"\\([a-zA-Z]+|\W)", lambda m: _UNICODE.get(m[0], m[1]), code)
+        code = re.sub(r"\^\{(.*?)\}", r"<sup>\1</sup>", code)
+        return re.sub(r"_\{(.*?)\}", r"<sub>\1</sub>", code).replace("{}", "").replace("-", "−")
+
+    parts = enumerate(map(one_line, parts_of(text)))
+    return "".join(formula(part) if number % 2 else html.escape(part) for number, part in parts)
+
+
+def _latex_letter(letter: str) -> str:
+    base, *accents = list(unicodedata.normalize("NFD", letter))
+    accented = ord(letter) < 0x180 and base.isascii() and all(a in _ACCENTS for a in accents)
+    if accented or ord(letter) in _LATEX or letter in _IN_EVERY_LATEX:
+        return letter.translate(_LATEX)
+    # pdfLaTeX stops at a letter that it lacks, so there the code point stands for it.
+    return rf"\ifx\Umathchar\undefined{{[}}U+{ord(letter):04X}{{]}}\else{{{letter}}}\fi{{}}"
+
+
+def _formula(text: str) -> str:
+    """A formula in plain letters, such as `eps^(1/4) |u - u_I|_1`, as LaTeX mathematics."""
+
+    def token(found: re.Match[str]) -> str:
+        if inner := found["group"] or found["power"]:
+            return f"^{{{_formula(inner)}}}"
+        if found["index"]:
+            return f"_{{{_formula(found['index'])}}}"
+        if found["exponent"]:
+            factor = "" if found["mantissa"] == "1" else rf"{found['mantissa']}\cdot{{}}"
+            return f"{factor}10^{{{int(found['exponent'])}}}"
+        word = found[0]
+        code = _IN_FORMULAS.get(word) or _MATHEMATICS.get(word) or found["mantissa"]
+        if not code:
+            code = (
+                math_name(word)
+                if found["name"] and word.isascii()
+                else rf"\mbox{{{for_latex(word)}}}"
+            )
+        # A command must not run into the letter after it.
+        return code + "{}" if code[0] == "\\" and re.match(r"\w", text[found.end() :]) else code
+
+    return _TOKEN.sub(token, text)
 
 
 def math_name(name: str) -> str:

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from decimal import ROUND_CEILING, Context, Decimal
 from fractions import Fraction
 
+from layerfem.marked import Marked
 from layerfem.result import Number, Output
 
 
@@ -31,9 +32,10 @@ def decimal_text(value: Decimal | float) -> str | None:
     return str(number).lower() if number else "0"
 
 
-def parameters_text(values: Mapping[str, float]) -> str:
+def parameters_text(values: Mapping[str, float]) -> Marked:
     """Parameters as in `eps = 1e-08, k = 2`."""
-    return ", ".join(f"{name} = {float(value):.12g}" for name, value in values.items())
+    parts = [part for name, v in values.items() for part in (", ", f"{name} = {float(v):.12g}")]
+    return Marked("", *parts[1:])
 
 
 def time_text(time: Fraction) -> str:

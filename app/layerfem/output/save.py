@@ -1,15 +1,18 @@
 """`save` and `plot`: a solution or a study as a file or a picture, by the suffix."""
 
 import pkgutil
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from layerfem.errors import InputError
 from layerfem.output import formats
 from layerfem.output.files import PathLike, check_path, replacing, write_text
+from layerfem.output.numbers import json_text
+from layerfem.output.tables import Table
 from layerfem.ranks import exclusive
 from layerfem.solution import Solution
-from layerfem.studies.results import Study
+from layerfem.studies.results import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,12 +30,23 @@ _PICTURES = {
     **dict.fromkeys(("quadrilateral", "triangle", "mixed"), "plane_picture:draw_plane"),
 }
 """By the kind of function. One that is not here is drawn as its snapshot."""
+_TABULATED = {
+    "study": ("study_table:study_table", "study_table:study_record", "study_picture:draw_study"),
+}
+"""By the kind of result: what makes its table, its JSON object and its picture."""
+_RENDERERS = {
+    ".csv": Table.csv,
+    ".md": Table.markdown,
+    ".tex": Table.latex,
+    ".html": Table.html,
+    ".txt": Table.text,
+}
 
 
-def save(result: Solution | Study, path: PathLike) -> None:
+def save(result: Solution | Tabulated, path: PathLike) -> None:
     """Write a solution or a study to a file. An existing one is replaced only by a whole new one.
 
-    Of the ranks that solved a problem together, only the first writes.
+    Of the ranks that solved a problem together, only the first writes for ParaView.
 
     Args:
         result: What `solve`, `load_solution` or `study` returned.
@@ -43,17 +57,28 @@ def save(result: Solution | Study, path: PathLike) -> None:
         InputError: If the suffix is another, or the path cannot be written.
     """
     _check(result)
-    if isinstance(result, Study):
-        from layerfem.output.study_table import study_text
-
-        write_text(path, study_text(result, check_path(path, formats.TABLES).suffix.lower()))
-    elif result.comm is None or result.comm.rank == 0:
-        suffix = check_solution_path(path, result.problem.dimension).suffix.lower()
+    if isinstance(result, Tabulated):
+        write_text(path, table_text(result, check_path(path, formats.TABLES).suffix.lower()))
+        return
+    writer = _WRITERS[check_solution_path(path, result.problem.dimension).suffix.lower()]
+    if not (writer.startswith("paraview") and result.comm and result.comm.rank):
         with exclusive, replacing(path) as scratch:
-            pkgutil.resolve_name(f"layerfem.output.{_WRITERS[suffix]}")(result, scratch)
+            _named(writer)(result, scratch)
 
 
-def plot(result: Solution | Study, path: PathLike | None = None) -> "Figure":
+def table_of(result: Tabulated, *, for_programs: bool = False) -> Table:
+    """The table of a study or a sweep."""
+    return cast("Table", _named(_TABULATED[result.kind][0])(result, for_programs=for_programs))
+
+
+def table_text(result: Tabulated, suffix: str) -> str:
+    """The contents of a file with one of the suffixes in `formats.TABLES`."""
+    if suffix == ".json":
+        return json_text(_named(_TABULATED[result.kind][1])(result))
+    return _RENDERERS[suffix](table_of(result, for_programs=suffix == ".csv"))
+
+
+def plot(result: Solution | Tabulated, path: PathLike | None = None) -> "Figure":
     """Draw a solution with a zoom on each layer and its mesh, or a study's convergence.
 
     No screen is needed, and pyplot's figures and settings are left alone.
@@ -73,11 +98,12 @@ def plot(result: Solution | Study, path: PathLike | None = None) -> "Figure":
     _check(result)
     if path is not None:
         check_path(path, formats.PICTURES)
-    drawing = "study_picture:draw_study"
     if isinstance(result, Solution):
         drawing = _PICTURES.get(result.field.kind) or _PICTURES[result.field.snapshot().kind]
+    else:
+        drawing = _TABULATED[result.kind][2]
     with exclusive, styled():
-        figure = pkgutil.resolve_name(f"layerfem.output.{drawing}")(result)
+        figure = cast("Figure", _named(drawing)(result))
     if path is not None:
         save_figure(figure, path)
     return figure
@@ -91,6 +117,10 @@ def check_solution_path(path: PathLike, dimension: int) -> Path:
     return target
 
 
+def _named(name: str) -> Callable[..., object]:
+    return pkgutil.resolve_name(f"layerfem.output.{name}")
+
+
 def _check(result: object) -> None:
-    if not isinstance(result, Solution | Study):
+    if not isinstance(result, Solution | Tabulated):
         raise InputError(f"expected a solution or a study, not a {type(result).__name__}")

@@ -1,8 +1,7 @@
 """The picture of a convergence study: a panel for each norm, with reference slopes."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
@@ -10,6 +9,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from layerfem.output.numbers import parameters_text
 from layerfem.output.style import COLOURS, GREY, MARKERS, new_figure, plain
 from layerfem.studies.results import Row, Study
+from layergrid.grid import Floats
 
 _NORMS = {"max": "maximum norm", "l2": "$L^2$ norm"}
 _AXES = {"cells": "cells $N$", "degree": "degree $p$"}
@@ -36,7 +36,7 @@ def draw_study(study: Study) -> Figure:
     for axes, norm in zip(panels, study.norms, strict=False):
         _scales(axes, abscissa, sorted({_x(row, abscissa) for row in study.rows}))
         axes.set_ylabel(f"error in the {_NORMS.get(norm, f'{plain(norm)} norm')}")
-        lowest: dict[int, tuple[Any, Any]] = {}
+        lowest: dict[int, tuple[Floats, Floats]] = {}
         for (first, second), own in curves.items():
             colour = _look(COLOURS, colours, first)
             # Robust methods give curves that coincide; open markers keep them apart.
@@ -83,11 +83,11 @@ def _look(choices: tuple[str, ...], labels: list[str], label: str) -> str:
     return choices[labels.index(label) % len(choices)]
 
 
-def _positive(values: list[Any]) -> Any:
+def _positive(values: list[float | None]) -> Floats:
     return np.array([float(value) if value else np.nan for value in values])
 
 
-def _scales(axes: Any, abscissa: str, x: list[float]) -> None:
+def _scales(axes: Axes, abscissa: str, x: list[float]) -> None:
     axes.set_yscale("log")
     axes.set_xlabel(_AXES.get(abscissa) or plain(abscissa[1:]))
     if abscissa == "degree":
@@ -101,7 +101,7 @@ def _scales(axes: Any, abscissa: str, x: list[float]) -> None:
         axes.set_xscale("log")
 
 
-def _reference(axes: Any, x: Any, errors: Any, *, exponential: bool) -> None:
+def _reference(axes: Axes, x: Floats, errors: Floats, *, exponential: bool) -> None:
     """A dotted line below the second half of a curve, with the round law nearest to it."""
     known = np.isfinite(errors)
     x, errors = x[known], errors[known]
@@ -120,17 +120,17 @@ def _reference(axes: Any, x: Any, errors: Any, *, exponential: bool) -> None:
     axes.annotate(label, place, (0, -2), textcoords="offset points", ha="right", va="top", c=GREY)
 
 
-def _rate(s: Any, y: Any) -> float:
+def _rate(s: Floats, y: Floats) -> float:
     return float(np.median(-np.diff(y) / np.diff(s)))
 
 
-def _exponential(p: Any, y: Any) -> tuple[Any, str]:
+def _exponential(p: Floats, y: Floats) -> tuple[Floats, str]:
     """The logarithm of exp(-b p), with b fitted to the logarithms `y`, and its label."""
     b = float(f"{_rate(p, y):.2g}")
     return -b * p, rf"$e^{{-{b:g}\,p}}$"
 
 
-def _algebraic(n: Any, y: Any) -> tuple[Any, str]:
+def _algebraic(n: Floats, y: Floats) -> tuple[Floats, str]:
     """Likewise for a round power of 1/N, or of ln(N)/N as on a Shishkin mesh."""
     laws = [(np.log(n), 1.0, 0.0, "$N^{{-{:g}}}$"), (np.log(n), 0.5, 0.25, "$N^{{-{:g}}}$")]
     if n[0] >= 4:
@@ -144,20 +144,16 @@ def _algebraic(n: Any, y: Any) -> tuple[Any, str]:
 
 
 def _legend(figure: Figure, colours: list[str], markers: list[str], estimated: bool) -> None:
-    def entry(label: str, **look: Any) -> Line2D:
-        return Line2D([], [], label=label, mfc="none", ms=5, lw=1.2, **look)
+    def entry(label: str, colour: str = GREY, marker: str = "", dashes: str = "-") -> Line2D:
+        return Line2D([], [], label=label, c=colour, ls=dashes, marker=marker, mfc="none", ms=5)
 
     shapes = ("",) if any(markers) else MARKERS
     entries = [
-        entry(plain(c), color=_look(COLOURS, colours, c), marker=_look(shapes, colours, c))
-        for c in colours
-        if c
+        entry(plain(c), _look(COLOURS, colours, c), _look(shapes, colours, c)) for c in colours if c
     ]
-    entries += [
-        entry(plain(m), color=GREY, ls="", marker=_look(MARKERS, markers, m)) for m in markers if m
-    ]
+    entries += [entry(plain(m), GREY, _look(MARKERS, markers, m), "") for m in markers if m]
     if estimated:
-        entries += [entry("error", color=GREY), entry(r"estimator $\eta$", color=GREY, ls="--")]
+        entries += [entry("error"), entry(r"estimator $\eta$", dashes="--")]
     if entries:
         columns = -(-len(entries) // _MOST_IN_LEGEND)
         figure.legend(handles=entries, loc="outside right center", ncols=columns)

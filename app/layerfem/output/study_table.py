@@ -1,51 +1,40 @@
 """A convergence study as a table and as data for JSON."""
 
 from dataclasses import asdict
-from typing import Any
 
 from layerfem.environment import versions
-from layerfem.output.numbers import json_text, parameters_text
-from layerfem.output.tables import Column, Table
+from layerfem.marked import Marked, joined, marked
+from layerfem.output.numbers import parameters_text
+from layerfem.output.tables import Cell, Column, Table
 from layerfem.studies.results import Row, Study
 
 _EXTRAS = (
-    Column("eta_I", ".3e", r"$\eta_I$"),
-    Column("eta_D", ".3e", r"$\eta_D$"),
-    Column("eta", ".3e", r"$\eta$"),
+    *(Column(Marked("", name), ".3e") for name in ("eta_I", "eta_D", "eta")),
     Column("effectivity", ".2f"),
-    Column("K", ".0f", "$K$"),
+    Column(marked("$K$"), ".0f"),
 )
-_RENDERERS = {
-    ".csv": Table.csv,
-    ".md": Table.markdown,
-    ".tex": Table.latex,
-    ".html": Table.html,
-    ".txt": Table.text,
-}
 
 
-def study_record(study: Study) -> dict[str, Any]:
+def study_record(study: Study) -> dict[str, object]:
     """The object that `study --json` prints."""
     return asdict(study) | {"versions": {name.lower(): v for name, v in versions().items()}}
 
 
-def study_table(study: Study, *, unique_headings: bool = False) -> Table:
-    """A line for each solve, then the parameter-uniform lines.
-
-    Args:
-        study: The study.
-        unique_headings: Name the norm in the heading of its rates, for programs that read them.
-    """
+def study_table(study: Study, *, for_programs: bool = False) -> Table:
+    """A line for each solve, then the parameter-uniform lines. For programs, no heading repeats."""
     extras = [c for c in _EXTRAS if any(row.get(c.heading) is not None for row in study.rows)]
     columns = [
-        *(Column(name, ".12g") for name in study.varied),
+        *(Column(Marked("", name), ".12g") for name in study.varied),
         *map(Column, ("degree", "cells", "dofs")),
     ]
     for norm in study.norms:
-        rate = f"{norm} rate" if unique_headings else "rate"
-        columns += [Column(f"{norm} error", ".3e"), Column(rate, ".2f")]
+        rate = f"{norm} rate" if for_programs else "rate"
+        columns += [
+            Column(f"{norm} error", ".3e", r"$L^2$ error" if norm == "l2" else ""),
+            Column(rate, ".2f", follows=True),
+        ]
 
-    def line(row: Row) -> list[Any]:
+    def line(row: Row) -> list[Cell]:
         return [
             *(row["parameters"].get(name, "uniform") for name in study.varied),
             *(row.get(key) for key in ("degree", "cells", "dofs")),
@@ -55,17 +44,10 @@ def study_table(study: Study, *, unique_headings: bool = False) -> Table:
 
     notes = list(study.notes)
     if study.uniform:
-        notes.append(
-            f'The rows marked "uniform" have the largest error over {", ".join(study.varied)}.'
-        )
+        names = Marked("", ", ".join(study.varied))
+        notes.append(joined("The uniform rows have the largest error over ", names, "."))
     first = study.rows[0]["parameters"] if study.rows else {}
     fixed = parameters_text({n: value for n, value in first.items() if n not in study.varied})
-    title = f"{study.title} ({fixed})" if fixed else study.title
-    return Table(title, columns + extras, map(line, [*study.rows, *study.uniform]), notes)
-
-
-def study_text(study: Study, suffix: str) -> str:
-    """The contents of a file with one of the suffixes in `formats.TABLES`."""
-    if suffix == ".json":
-        return json_text(study_record(study))
-    return _RENDERERS[suffix](study_table(study, unique_headings=suffix == ".csv"))
+    title = joined(study.title, " (", fixed, ")") if fixed else study.title
+    lines = map(line, [*study.rows, *study.uniform])
+    return Table(title, columns + extras, lines, notes, keys=len(study.varied) + 2)

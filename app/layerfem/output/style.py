@@ -90,7 +90,7 @@ def caption(solution: Solution) -> str:
         ),
         f"{cells}, degree {solution.degree}",
         f"error {rounded_up(solution.error, 2)} ({solution.guarantee})"
-        if solution.guarantee
+        if solution.error is not None
         else "",
         "" if solution.converged else "not converged",
     ]

@@ -1,19 +1,17 @@
 """One table as text, CSV, Markdown, LaTeX or HTML."""
 
 import csv
-import html
 import io
-import re
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Integral
 
-from layerfem.output.escaping import for_latex, for_markdown, for_spreadsheet, one_line
+from layerfem.output.escaping import for_html, for_markdown, for_spreadsheet, one_line
+from layerfem.output.latex import Figure, latex_column, latex_table
 
 type Cell = str | int | float | Decimal | None
-
-_POWER_OF_TEN = re.compile(r"([-+]?[\d.]+)e([-+]?\d+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -21,14 +19,16 @@ class Column:
     """A column's heading and the look of its numbers.
 
     Attributes:
-        heading: Plain text.
+        heading: Plain or `Marked` text, like all text in a table.
         format: A format specification for numbers, such as ".3e", ".2f" or "+.1%".
         latex: LaTeX code to stand in place of the heading; never a user's text.
+        follows: Whether it belongs to the column before it, as a rate does to its error.
     """
 
     heading: str
     format: str = ""
     latex: str = ""
+    follows: bool = False
 
 
 class Table:
@@ -49,6 +49,7 @@ class Table:
         columns: A `Column` each, or just its heading.
         rows: One entry for each column.
         notes: Sentences to go below the table.
+        keys: How many columns name the rows.
     """
 
     def __init__(
@@ -57,8 +58,9 @@ class Table:
         columns: Iterable[Column | str],
         rows: Iterable[Sequence[Cell]],
         notes: Iterable[str] = (),
+        keys: int = 1,
     ) -> None:
-        self.title, self.notes = title, list(notes)
+        self.title, self.notes, self.keys = title, list(notes), keys
         self.columns = [Column(c) if isinstance(c, str) else c for c in columns]
         self.rows = [list(row) for row in rows]
         if any(len(row) != len(self.columns) for row in self.rows):
@@ -74,7 +76,8 @@ class Table:
         """The headings and the numbers with all their digits; no title and no notes."""
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        for row in self._headings(str), *self.rows:
+        rows: list[Sequence[Cell]] = [self._headings(str), *self.rows]
+        for row in rows:
             writer.writerow(for_spreadsheet(v) if isinstance(v, str) else v for v in row)
         return buffer.getvalue()
 
@@ -90,59 +93,44 @@ class Table:
         return _blocks([title], lines, *([for_markdown(note)] for note in self.notes))
 
     def latex(self) -> str:
-        """A `table` environment, which needs the package booktabs."""
-        headings = [column.latex or for_latex(column.heading) for column in self.columns]
-        cells = self._padded([headings, *self._cells(for_latex, _latex_number)])
-        head, *body = (" & ".join(row) + r" \\" for row in cells)
-        alignment = "".join("r" if numeric else "l" for numeric in self._numeric())
-        return _blocks(
-            [
-                r"% Needs \usepackage{booktabs}.",
-                r"\begin{table}[htbp]",
-                r"\centering",
-                rf"\caption{{{for_latex(self.title)}}}" if self.title else "",
-                rf"\begin{{tabular}}{{{alignment}}}",
-                *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
-                r"\end{tabular}",
-                *(rf"\par\smallskip{{\footnotesize {for_latex(note)}\par}}" for note in self.notes),
-                r"\end{table}",
-            ]
-        )
+        """A table that fits an A4 page. Its first line names the packages that it needs."""
+        rows = self._cells(lambda text: text)
+        columns = [
+            latex_column(column.heading, column.latex, [row[i] for row in rows], column.follows)
+            for i, column in enumerate(self.columns)
+        ]
+        return latex_table(self.title, columns, self.keys, self.notes)
 
     def html(self) -> str:
-        """A `<table>` whose numeric cells have the class "number", then a `<p>` for each note."""
-
-        def escape(text: str) -> str:
-            return html.escape(one_line(text))
-
+        """A `<table>` that scrolls if it must, with numbers in the class "number"; then notes."""
         classes = [' class="number"' * numeric for numeric in self._numeric()]
 
         def line(tag: str, row: list[str]) -> str:
             cells = (f"<{tag}{kind}>{v}</{tag}>" for kind, v in zip(classes, row, strict=True))
             return f"<tr>{''.join(cells)}</tr>"
 
-        return _blocks(
-            [
-                "<table>",
-                f"<caption>{escape(self.title)}</caption>" if self.title else "",
-                f"<thead>{line('th', self._headings(escape))}</thead>",
-                *("<tbody>", *(line("td", row) for row in self._cells(escape)), "</tbody>"),
-                "</table>",
-                *(f'<p class="note">{escape(note)}</p>' for note in self.notes),
-            ]
-        )
+        lines = [
+            '<div class="scrolls" tabindex="0" style="overflow-x: auto"><table>',
+            f"<caption>{for_html(self.title)}</caption>" if self.title else "",
+            f"<thead>{line('th', self._headings(for_html))}</thead>",
+            *("<tbody>", *(line("td", row) for row in self._cells(for_html)), "</tbody>"),
+            "</table></div>",
+            *(f'<p class="note">{for_html(note)}</p>' for note in self.notes),
+        ]
+        # A fragment cannot name its encoding.
+        return _blocks(lines).encode("ascii", "xmlcharrefreplace").decode()
 
     def _headings(self, escape: Callable[[str], str]) -> list[str]:
         return [escape(column.heading) for column in self.columns]
 
-    def _cells(
-        self, escape: Callable[[str], str], number: Callable[[str], str] = str
-    ) -> list[list[str]]:
+    def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:
         def shown(value: Cell, column: Column) -> str:
             if value is None or isinstance(value, str):
                 return escape(value or "")
-            whole_or_long = isinstance(value, Integral | Decimal)
-            return number(format(value if whole_or_long else float(value), column.format))
+            text = format(
+                value if isinstance(value, Integral | Decimal) else float(value), column.format
+            )
+            return Figure(text.lower()) if math.isfinite(value) else text
 
         return [list(map(shown, row, self.columns)) for row in self.rows]
 
@@ -162,15 +150,6 @@ class Table:
             ]
             for row in rows
         ]
-
-
-def _latex_number(text: str) -> str:
-    if not any(map(str.isdigit, text)):
-        return for_latex(text)
-    if parts := _POWER_OF_TEN.fullmatch(text):
-        factor = "" if parts[1] == "1" else rf"{parts[1]} \cdot "
-        text = f"{factor}10^{{{int(parts[2])}}}"
-    return "$" + text.replace("%", r"\%").replace(",", r"\,") + "$"
 
 
 def _blocks(*blocks: Iterable[str]) -> str:

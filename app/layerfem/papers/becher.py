@@ -2,18 +2,17 @@
 
 import math
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
 
 from layerfem.output.tables import Column
 from layerfem.papers import becher_pictures as pictures
 from layerfem.papers.becher_printed import ROUND_OFF, TABLE_1, TABLE_1_CELLS, TABLE_2, TABLE_2_EPS
-from layerfem.papers.recipe import Check, Job, Section
+from layerfem.papers.recipe import Check, Entry, Job, Section
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
-from layerfem.studies.results import Row
+from layerfem.studies.results import Row, Study
 from layerfem.studies.study import study
 
 TITLE = "Becher"
@@ -29,26 +28,22 @@ _NEAR_ROUNDING = 1.0, 1e-2
 _SWEPT = {"lambda": range(-13, 0), "alpha0": range(-10, 1)}
 """The powers of ten in Figure 2."""
 _SMALL, _FLAT, _ALMOST_FLAT = 1e-4, 1.01, 3.0
-_ROUND_OFF = "The printed figure is the paper's round-off; see the next table."
-_EPS = Column("eps", "g", r"$\varepsilon$")
+_ROUND_OFF = "The likely cause is round-off in the paper; see the next table."
+_EPS = Column("$eps$", "g")
 
 
 def errors(
-    halves: Sequence[int], parameters: Mapping[str, float], alpha0: float = 1.0, **settings: Any
+    halves: Sequence[int], parameters: Mapping[str, float], alpha0: float = 1.0, **settings: object
 ) -> list[Row]:
     """Example 4.1 on Liseikin's mesh with N = `halves`; by default eps = 1e-8, lambda = 0.005."""
-    return study(
-        load(path("becher"), **parameters),
-        mesh=f"liseikin:alpha0={alpha0}",
-        cells=[2 * n for n in halves],
-        **{"norms": "energy", **settings},
-    ).rows
+    run: Callable[..., Study] = partial(study, norms="energy", mesh=f"liseikin:alpha0={alpha0}")
+    return run(load(path("becher"), **parameters), cells=[2 * n for n in halves], **settings).rows
 
 
 def jobs(full: bool) -> dict[str, Job]:
     """Everything, but without `full` only every other point of Figure 2."""
 
-    def job(halves: Sequence[int], parameters: Mapping[str, float], **settings: Any) -> Job:
+    def job(halves: Sequence[int], parameters: Mapping[str, float], **settings: object) -> Job:
         return Job(errors, {"halves": halves, "parameters": parameters, **settings})
 
     found = {"figure 1": job(_CELLS, {}, degree=DEGREES)}
@@ -71,7 +66,7 @@ def jobs(full: bool) -> dict[str, Job]:
     return found
 
 
-def sections(results: Mapping[str, Any]) -> Iterator[Section]:
+def sections(results: Mapping[str, list[Row]]) -> Iterator[Section]:
     """The tables and figures."""
     yield _table_1(results)
     yield _round_off(results)
@@ -85,30 +80,31 @@ def _energy(rows: list[Row]) -> list[float]:
     return [row["errors"]["energy"] for row in rows]
 
 
-def _table_1(results: Mapping[str, Any]) -> Section:
-    entries, lines = list(product(DEGREES, TABLE_1_CELLS)), []
+def _table_1(results: Mapping[str, list[Row]]) -> Section:
+    entries = list(product(DEGREES, TABLE_1_CELLS))
+    lines: list[list[Entry]] = []
     for eps, printed in TABLE_1.items():
         ours = _energy(results[f"table 1, {eps}"] + results.get(f"digits, {eps}", []))
         reasons = [_ROUND_OFF * (k == 4 and (eps, n) in ROUND_OFF) for k, n in entries]
         checks = [
-            Check(a, b, rtol=0.01, reason=reason, factor=50)
+            Check(a, b, rtol=0.01, reason=reason)
             for a, b, reason in zip(ours, printed, reasons, strict=True)
         ]
         lines.append([eps, *checks])
     return Section(
         "table-1",
-        "Table 1: energy errors for Example 4.1, lambda = 0.005",
-        [_EPS, *(Column(f"P{k}, {n}", ".2e") for k, n in entries)],
+        "Table 1: energy errors for Example 4.1, $lambda = 0.005$",
+        [_EPS, *(Column(f"$P_{k}$, {n}", ".2e") for k, n in entries)],
         lines,
         [
-            "Columns give the element and N, which counts the cells of one half of the mesh.",
-            f"P4 is computed in {_DIGITS} digits for eps >= 0.01.",
+            "Columns give the element and $N$, which counts the cells of one half of the mesh.",
+            f"$P_4$ is computed in {_DIGITS} digits for $eps >= 0.01$.",
         ],
     )
 
 
-def _round_off(results: Mapping[str, Any]) -> Section:
-    lines = []
+def _round_off(results: Mapping[str, list[Row]]) -> Section:
+    lines: list[list[Entry]] = []
     for (eps, n), independent in ROUND_OFF.items():
         rows, at = results[f"digits, {eps}"], TABLE_1_CELLS.index(n)
         ours, printed = _energy(rows)[at], TABLE_1[eps][-2:]
@@ -123,24 +119,26 @@ def _round_off(results: Mapping[str, Any]) -> Section:
         )
     return Section(
         "round-off",
-        f"Three entries of Table 1 for P4, in {_DIGITS} digits",
+        f"Three entries of Table 1 for $P_4$, in {_DIGITS} digits",
         [
-            *(_EPS, "N", Column("printed", ".2e"), Column("printed rate", ".2f")),
+            *(_EPS, "$N$", Column("printed", ".2e"), Column("printed rate", ".2f")),
             *(Column("error", ".2e"), Column("rate", ".2f"), Column("excess", ".1e")),
         ],
         lines,
         [
             "The expected errors are from an independent program, and the rate from Theorem 3.5;"
-            " rates are from N = 512 to 1024.",
-            "The excess (printed^2 - error^2)^(1/2) must be below the unknowns times the spacing of"
-            " doubles.",
+            " rates are from $N = 512$ to 1024.",
+            "The excess $(printed^2 - error^2)^(1/2)$ must be below the unknowns times the spacing"
+            " of doubles.",
         ],
         expected="expected",
+        keys=2,
     )
 
 
-def _table_2(results: Mapping[str, Any]) -> Section:
-    kinds, lines = list(product(TABLE_2_EPS, ("energy", "l2"))), []
+def _table_2(results: Mapping[str, list[Row]]) -> Section:
+    kinds = list(product(TABLE_2_EPS, ("energy", "l2")))
+    lines: list[list[Entry]] = []
     for at, (n, printed) in enumerate(TABLE_2.items()):
         checks = []
         for (eps, norm), error, rate in zip(kinds, printed[::2], printed[1::2], strict=True):
@@ -152,12 +150,15 @@ def _table_2(results: Mapping[str, Any]) -> Section:
     columns = [
         column
         for eps, norm in kinds
-        for column in (Column(f"{norm}, {eps:g}", ".2e"), Column("rate", ".3f"))
+        for column in (
+            Column(f"{norm.replace('l2', '$L^2$')}, ${eps:g}$", ".2e"),
+            Column("rate", ".3f", follows=True),
+        )
     ]
     return Section(
         "table-2",
-        "Table 2: linear elements for Example 4.1, by norm and eps",
-        ["N", *columns],
+        "Table 2: linear elements for Example 4.1, by norm and $eps$",
+        ["$N$", *columns],
         lines,
         [
             "Each figure must round to the printed one.",
@@ -170,27 +171,27 @@ def _table_2(results: Mapping[str, Any]) -> Section:
 def _figure_1(rows: list[Row]) -> Section:
     by_degree = {k: [row for row in rows if row["degree"] == k] for k in DEGREES}
     curves = {k: _energy(own) for k, own in by_degree.items()}
-    lines = [
+    lines: list[list[Entry]] = [
         [k, curves[k][0], curves[k][-1], Check(own[-2]["rates"]["energy"], k, atol=0.05)]
         for k, own in by_degree.items()
     ]
-    ends = [Column(f"N = {n}", ".2e") for n in (_CELLS[0], _CELLS[-1])]
+    ends = [Column(f"$N = {n}$", ".2e") for n in (_CELLS[0], _CELLS[-1])]
     return Section(
         "figure-1",
-        "Figure 1: energy errors at eps = 1e-8, and the order of Theorem 3.5",
-        ["k", *ends, Column("last rate", ".3f")],
+        "Figure 1: energy errors at $eps = 1e-8$, and the order of Theorem 3.5",
+        ["$k$", *ends, Column("last rate", ".3f")],
         lines,
         picture=partial(pictures.orders, _CELLS, curves),
         expected="proved",
     )
 
 
-def _figure_2(results: Mapping[str, Any]) -> Section:
+def _figure_2(results: Mapping[str, list[Row]]) -> Section:
     sweeps = {
         name: {10.0**k: _energy(results[label]) for k in ks if (label := f"{name}, {k}") in results}
         for name, ks in _SWEPT.items()
     }
-    lines = []
+    lines: list[list[Entry]] = []
     for (name, sweep), (at, k) in product(sweeps.items(), enumerate(DEGREES)):
         every = [own[at] for own in sweep.values()]
         small = [own[at] for value, own in sweep.items() if value <= _SMALL]
@@ -198,27 +199,28 @@ def _figure_2(results: Mapping[str, Any]) -> Section:
             Check(max(part) / min(part), most, relation="<=")
             for part, most in ((small, _FLAT), (every, _ALMOST_FLAT))
         ]
-        lines.append([name, min(sweep), k, every[0], *spreads])
+        lines.append([f"${name}$", min(sweep), k, every[0], *spreads])
     return Section(
         "figure-2",
-        "Figure 2: energy errors at N = 1024, over lambda and alpha_0",
+        "Figure 2: energy errors at $N = 1024$, over $lambda$ and $alpha_0$",
         [
-            *("over", Column("from", "g"), "k", Column("error there", ".3e")),
-            *(Column(f"spread to {_SMALL:g}", ".4f"), Column("whole spread", ".3f")),
+            *("over", Column("from", "g"), "$k$", Column("error there", ".3e")),
+            *(Column(f"spread to ${_SMALL:g}$", ".4f"), Column("whole spread", ".3f")),
         ],
         lines,
         [
             "A spread is the largest error over the smallest. The paper prints no figures, so the"
-            " limits are ours; lambda changes the solution as well as the mesh."
+            " limits are ours; $lambda$ changes the solution as well as the mesh."
         ],
         partial(pictures.robustness, sweeps),
         expected="flat",
+        keys=3,
     )
 
 
-def _lemma(results: Mapping[str, Any]) -> Section:
+def _lemma(results: Mapping[str, list[Row]]) -> Section:
     rows = {eps: results[f"lemma, {eps}"] for eps in TABLE_1}
-    lines = []
+    lines: list[list[Entry]] = []
     for eps, own in rows.items():
         linear = results[f"table 1, {eps}"][:2]
         order = Check(own[-2]["rates"]["energy"], 2.0, atol=0.05)
@@ -227,13 +229,13 @@ def _lemma(results: Mapping[str, Any]) -> Section:
         )
     return Section(
         "lemma-3.9",
-        "Lemma 3.9: linear elements are superclose to the interpolant, N = 1024",
+        "Lemma 3.9: linear elements are superclose to the interpolant, $N = 1024$",
         [
-            *(_EPS, Column("u - u_N", ".2e", "$u - u_N$"), Column("rate", ".3f")),
-            *(Column("u_I - u_N", ".2e", "$u_I - u_N$"), Column("order", ".3f")),
+            *(_EPS, Column("$u - u_N$", ".2e"), Column("rate", ".3f")),
+            *(Column("$u_I - u_N$", ".2e"), Column("order", ".3f")),
         ],
         lines,
-        ["Both are in the energy norm, with orders from N = 512 to 1024."],
+        ["Both are in the energy norm, with orders from $N = 512$ to 1024."],
         partial(pictures.supercloseness, _CELLS, {e: _energy(own) for e, own in rows.items()}),
         expected="proved",
     )

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _ERROR = r"$|||u - u_N|||_\varepsilon$"
 _NAMES = {"lambda": r"$\lambda$", "alpha0": r"$\alpha_0$"}
 _FIXED = {"lambda": r"$\alpha_0 = 1$", "alpha0": r"$\lambda = 0.005$"}
 
 
-def orders(cells: Sequence[int], curves: Mapping[int, Sequence[float]]) -> Any:
+def orders(cells: Sequence[int], curves: Mapping[int, Sequence[float]]) -> "Figure":
     """Figure 1, from the errors of each degree."""
     figure, axes = _over_cells(cells, {f"$P_{k}$": own for k, own in curves.items()}, _ERROR)
     for k, own in curves.items():
@@ -17,7 +21,7 @@ def orders(cells: Sequence[int], curves: Mapping[int, Sequence[float]]) -> Any:
     return figure
 
 
-def supercloseness(cells: Sequence[int], curves: Mapping[float, Sequence[float]]) -> Any:
+def supercloseness(cells: Sequence[int], curves: Mapping[float, Sequence[float]]) -> "Figure":
     """The distances from the interpolant, for each eps."""
     named = {rf"$\varepsilon = 10^{{{math.log10(e):.0f}}}$": own for e, own in curves.items()}
     figure, axes = _over_cells(cells, named, r"$|||u_I - u_N|||_\varepsilon$")
@@ -25,7 +29,7 @@ def supercloseness(cells: Sequence[int], curves: Mapping[float, Sequence[float]]
     return figure
 
 
-def robustness(sweeps: Mapping[str, Mapping[float, Sequence[float]]]) -> Any:
+def robustness(sweeps: Mapping[str, Mapping[float, Sequence[float]]]) -> "Figure":
     """Figure 2, from the errors of degrees 1, 2, ... at each value of lambda and of alpha0."""
     from layerfem.output.style import MARKERS, new_figure
 
@@ -42,7 +46,7 @@ def robustness(sweeps: Mapping[str, Mapping[float, Sequence[float]]]) -> Any:
 
 def _over_cells(
     cells: Sequence[int], curves: Mapping[str, Sequence[float]], quantity: str
-) -> tuple[Any, Any]:
+) -> tuple["Figure", "Axes"]:
     from layerfem.output.style import MARKERS, new_figure
 
     figure = new_figure(size=(6.4, 3.8))
@@ -56,7 +60,7 @@ def _over_cells(
     return figure, axes
 
 
-def _slope(axes: Any, cells: Sequence[int], last: float, order: int) -> None:
+def _slope(axes: "Axes", cells: Sequence[int], last: float, order: int) -> None:
     """A line of N^-order that ends at the height `last`."""
     from layerfem.output.style import GREY
 

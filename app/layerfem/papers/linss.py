@@ -5,18 +5,22 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
+from layerfem.output.escaping import math_name
 from layerfem.output.tables import Column
 from layerfem.papers import linss_green
 from layerfem.papers.linss_printed import AVERAGE_RATES, CELLS, TABLES
-from layerfem.papers.recipe import LIGHT, Check, Job, Section
+from layerfem.papers.recipe import LIGHT, Check, Entry, Job, Section
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
 from layerfem.solving.meshing import needed_bytes
 from layerfem.studies.rates import rate
 from layerfem.studies.references import PARTS
 from layerfem.studies.study import study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TITLE = "Linß 2014"
 SOURCE = (
@@ -29,24 +33,19 @@ type Rows = dict[int, dict[str, float]]
 
 _MATCH, _MATCH_MOVED, _MATCHED_UP_TO = 0.002, 0.1, 1024
 _SENSITIVE = (
-    "The weights of the movement are eighth roots of indicators that reach down to rounding, and"
-    " the paper does not state its precision. Fewer digits move our chi and eta_D likewise, and"
-    " leave K as it is."
+    "The mesh movement is ill-conditioned: for $N = 256$, a change of $1e-7$ in one constant of the"
+    " estimator moves $chi$ by 5%. The paper does not say how precisely its program works."
 )
-_SENSITIVITY = 16.0
-"""The factor by which eta_D for N = 256 has changed between 40 and 60 digits."""
 _LAYER_SHARE = (
-    "The layer adds a term of size eps (ln(N)/N)^(r+1) to eta_I, which is the larger one at this"
-    " eps. With a thinner layer the stated order appears."
+    "The layer adds a term of size $eps (ln(N)/N)^(r+1)$ to $eta_I$, which is the larger one at"
+    " this $eps$. With a thinner layer the stated order appears."
 )
 _COLUMNS = {
-    "chi": Column("chi", ".3e", r"$\chi_\omega$"),
+    "chi": Column("$chi$", ".3e"),
     "rate": Column("rate", ".2f"),
-    "eta_I": Column("eta_I", ".3e", r"$\eta_I$"),
-    "eta_D": Column("eta_D", ".3e", r"$\eta_D$"),
-    "eta": Column("eta", ".3e", r"$\eta$"),
-    "effectivity": Column("eta/chi", ".3f", r"$\eta/\chi_\omega$"),
-    "K": Column("K", "d"),
+    **{name: Column(f"${name}$", ".3e") for name in ("eta_I", "eta_D", "eta")},
+    "effectivity": Column("$eta/chi$", ".3f"),
+    "K": Column("$K$", "d"),
 }
 
 
@@ -64,17 +63,24 @@ class Experiment:
 
 
 _BAKHVALOV = "bakhvalov:gamma=1"
-EXPERIMENTS: dict[Any, Experiment] = {
-    1: Experiment("Table 1: (3.11) on a Bakhvalov mesh, r = 5", "linss", _BAKHVALOV, 5, 40),
+EXPERIMENTS: dict[int | str, Experiment] = {
+    1: Experiment("Table 1: (3.11) on a Bakhvalov mesh, $r = 5$", "linss", _BAKHVALOV, 5, 40),
     2: Experiment(
-        "Table 2: (3.11) on a Bakhvalov mesh, r = 10", "linss", _BAKHVALOV, 10, 64, "linss-printed"
+        "Table 2: (3.11) on a Bakhvalov mesh, $r = 10$",
+        "linss",
+        _BAKHVALOV,
+        10,
+        64,
+        "linss-printed",
     ),
-    3: Experiment("Table 3: (4.2) on a Bakhvalov mesh, r = 7", "linss-singular", _BAKHVALOV, 7, 28),
+    3: Experiment(
+        "Table 3: (4.2) on a Bakhvalov mesh, $r = 7$", "linss-singular", _BAKHVALOV, 7, 28
+    ),
     4: Experiment(
-        "Table 4: (4.2) on a moved mesh, r = 7", "linss-singular", "deboor:gamma=2", 7, 80
+        "Table 4: (4.2) on a moved mesh, $r = 7$", "linss-singular", "deboor:gamma=2", 7, 80
     ),
     "Shishkin": Experiment(
-        "Section 3.4: (3.11) on a Shishkin mesh, r = 5", "linss", "shishkin:gamma=1", 5, 32
+        "Section 3.4: (3.11) on a Shishkin mesh, $r = 5$", "linss", "shishkin:gamma=1", 5, 32
     ),
     "Shishkin, thinner": Experiment("", "linss", "shishkin:gamma=1", 5, 32, eps=1e-14),
 }
@@ -107,7 +113,7 @@ def jobs(full: bool) -> dict[str, Job]:
     return found
 
 
-def sections(results: Mapping[str, Any]) -> Iterator[Section]:
+def sections(results: Mapping[str, dict[str, float]]) -> Iterator[Section]:
     """The tables, each with its picture."""
     rows = {
         table: {n: results[label] for n in CELLS if (label := _label(table, n)) in results}
@@ -120,7 +126,9 @@ def sections(results: Mapping[str, Any]) -> Iterator[Section]:
     if len(rows[4]) == len(CELLS):
         yield _average_rates(rows[4])
     yield from _shishkin(rows["Shishkin"], rows["Shishkin, thinner"], rows[1])
-    yield linss_green.section({x: results[f"G({x})"] for x in linss_green.PLACES})
+    yield linss_green.section(
+        {x: cast("linss_green.Green", results[f"G({x})"]) for x in linss_green.PLACES}
+    )
 
 
 def _label(table: int | str, cells: int) -> str:
@@ -130,27 +138,31 @@ def _label(table: int | str, cells: int) -> str:
 def _table(table: int, rows: Rows) -> Section:
     names = [name for name in _COLUMNS if name != "K" or table == 4]
     rates = {n: rate([rows[n]["chi"], rows[m]["chi"]], [n, m]) for n, m in pairwise(rows)}
-    lines = []
+    lines: list[list[Entry]] = []
     for (cells, ours), printed in zip(rows.items(), TABLES[table], strict=False):
         figures = ours | {"rate": rates.get(cells)}
         checks = (_check(table, cells, n, figures[n], getattr(printed, n)) for n in names)
         lines.append([cells, *checks])
-    notes = ["eta_D is computed with the paper's D_-, whose sign is wrong for even r."] * (
+    notes = ["$eta_D$ is computed with the paper's $D_-$, whose sign is wrong for even $r$."] * (
         table == 2
     )
-    notes += ["The cell weights Q~_i are equidistributed; K counts the solves."] * (table == 4)
+    notes += ["The weights of the cells are equidistributed, and $K$ counts the solves."] * (
+        table == 4
+    )
     marks = {n: p._asdict() for n, p in zip(rows, TABLES[table], strict=False)}
     return Section(
         f"table-{table}",
         EXPERIMENTS[table].title,
-        ["N", *(_COLUMNS[name] for name in names)],
+        ["$N$", *(_COLUMNS[name] for name in names)],
         lines,
         notes,
         partial(_picture, {"ours": rows, "printed": marks}),
     )
 
 
-def _check(table: int, cells: int, name: str, ours: Any, printed: Any) -> Check | None:
+def _check(
+    table: int, cells: int, name: str, ours: float | None, printed: float | None
+) -> Check | None:
     if ours is None or printed is None:
         return None
     tolerance = _MATCH_MOVED if table == 4 else _MATCH
@@ -161,23 +173,23 @@ def _check(table: int, cells: int, name: str, ours: Any, printed: Any) -> Check 
         check = Check(ours, printed, rtol=0.0 if name == "K" else tolerance)
     finest = 2 * cells if name == "rate" else cells
     if table == 4 and finest > _MATCHED_UP_TO and name not in ("K", "eta_I"):
-        return replace(check, reason=_SENSITIVE, factor=_SENSITIVITY)
+        return replace(check, reason=_SENSITIVE)
     return check
 
 
 def _corrected(rows: Rows) -> Section:
-    lines = []
+    lines: list[list[Entry]] = []
     for cells, own in rows.items():
         eta = own["eta_I"] + own["eta_D_corrected"]
         figures = own["chi"], own["eta_D"], own["effectivity"], own["eta_D_corrected"]
         lines.append([cells, *figures, Check(eta / own["chi"], 1.0, relation=">=")])
     return Section(
         "table-2-corrected",
-        "Table 2 with the sign of D_- as printed, and corrected",
+        "Table 2 with the sign of $D_-$ as printed, and corrected",
         [
-            *("N", _COLUMNS["chi"], Column("eta_D as printed", ".3e")),
-            *(Column("eta/chi as printed", ".3f"), Column("eta_D corrected", ".3e")),
-            Column("eta/chi corrected", ".3f"),
+            *("$N$", _COLUMNS["chi"], Column("$eta_D$ as printed", ".3e")),
+            *(Column("$eta/chi$ as printed", ".3f"), Column("$eta_D$ corrected", ".3e")),
+            Column("$eta/chi$ corrected", ".3f"),
         ],
         lines,
         ["Theorem 1 is proved for the corrected sign, which the talk has."],
@@ -188,8 +200,11 @@ def _corrected(rows: Rows) -> Section:
 def _average_rates(rows: Rows) -> Section:
     ends = CELLS[0], CELLS[-1]
     ours = {name: rate([rows[n][name] for n in ends], ends) or 0.0 for name in AVERAGE_RATES}
-    lines = [[name, Check(ours[name], AVERAGE_RATES[name], atol=0.5)] for name in ours]
-    lines.append(["chi, at least r + 1/2", Check(ours["chi"], 7.5, relation=">=")])
+    lines: list[list[Entry]] = [
+        [f"${name}$", Check(ours[name], printed, reason=_SENSITIVE)]
+        for name, printed in AVERAGE_RATES.items()
+    ]
+    lines.append(["$chi$, at least $r + 1/2$", Check(ours["chi"], 7.5, relation=">=")])
     return Section(
         "table-4-rates", "Table 4: average rates", ["quantity", Column("ours", ".2f")], lines
     )
@@ -201,11 +216,11 @@ def _shishkin(rows: Rows, thinner: Rows, bakhvalov: Rows) -> Iterator[Section]:
     yield Section(
         "shishkin",
         EXPERIMENTS["Shishkin"].title,
-        ["N", *(_COLUMNS[name] for name in names), Column("chi on Bakhvalov's", ".3e")],
+        ["$N$", *(_COLUMNS[name] for name in names), Column("$chi$ on Bakhvalov's", ".3e")],
         [[n, *(own[name] for name in names), bakhvalov[n]["chi"]] for n, own in rows.items()],
         picture=partial(_picture, {"Shishkin": rows, "Bakhvalov": {n: bakhvalov[n] for n in rows}}),
     )
-    lines = []
+    lines: list[list[Entry]] = []
     for name, table, key, reason in (
         ("chi", rows, "Shishkin", ""),
         ("eta_D", rows, "Shishkin", ""),
@@ -216,25 +231,25 @@ def _shishkin(rows: Rows, thinner: Rows, bakhvalov: Rows) -> Iterator[Section]:
         for n, m in pairwise(table):
             step = m / n if name == "eta_I" else m / n * math.log(n, m)
             order = math.log(table[n][name] / table[m][name], step)
-            check = Check(order, own.degree + 1, atol=0.5, reason=reason, factor=1.3)
-            lines.append([name, variable, own.eps, n, check])
-    columns = "quantity", "in", Column("eps", "g"), "N", Column("order", ".2f")
+            check = Check(order, own.degree + 1, atol=0.5, reason=reason)
+            lines.append([f"${name}$", f"${variable}$", own.eps, n, check])
+    columns = "quantity", "in", Column("$eps$", "g"), "$N$", Column("order", ".2f")
     yield Section(
-        "shishkin-orders", "Orders on the Shishkin mesh", columns, lines, expected="stated"
+        "shishkin-orders", "Orders on the Shishkin mesh", columns, lines, expected="stated", keys=4
     )
 
 
-def _picture(tables: Mapping[str, Rows]) -> Any:
+def _picture(tables: Mapping[str, Rows]) -> "Figure":
     """The first table as lines, and the second as rings."""
     from layerfem.output.style import COLOURS, new_figure
 
     figure = new_figure(size=(6.4, 3.4))
     axes = figure.subplots()
-    looks: Any = {"marker": "."}, {"marker": "o", "ls": "", "mfc": "none", "ms": 7}
     for colour, name in zip(COLOURS, ("chi", "eta_I", "eta_D"), strict=False):
-        for (kind, rows), look in zip(tables.items(), looks, strict=True):
-            label = f"{_COLUMNS[name].latex}, {kind}"
-            axes.plot(list(rows), [r[name] for r in rows.values()], c=colour, label=label, **look)
+        for (kind, rows), look in zip(tables.items(), (".-", "o"), strict=True):
+            label, values = f"${math_name(name)}$, {kind}", [r[name] for r in rows.values()]
+            size, face = (7, "none") if look == "o" else (4, colour)
+            axes.plot(list(rows), values, look, c=colour, label=label, ms=size, mfc=face)
     axes.set(xlabel="$N$", yscale="log")
     axes.set_xscale("log", base=2)
     figure.legend(loc="outside right center")

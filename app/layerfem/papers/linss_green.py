@@ -1,29 +1,43 @@
 """The Green's function of Linß's talk, and the bounds on it that his estimators rest on."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Literal, TypedDict
 
 import numpy as np
 
 from layerfem.output.tables import Column
-from layerfem.papers.recipe import Check, Section
+from layerfem.papers.recipe import Check, Entry, Section
 from layerfem.problem.problem import Problem
 from layerfem.solving.solve import solve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PLACES = (0.02, 0.25, 0.5, 0.9)
 DIFFUSION = 1e-3
 _REACTION = "1 + x^2 + cos(x)"
 _GAMMA = 2**0.5
-_BOUNDS = {
-    "reaction": "integral of c G",
-    "slope": "eps gamma times the integral of |G'|",
-    "curvature": "eps^2/2 times the integral of |G''|",
-    "pointwise": "largest G over exp(-gamma |x - xi|/eps)/(2 eps gamma)",
+_BOUNDS: dict[Literal["reaction", "slope", "curvature", "pointwise"], str] = {
+    "reaction": "integral of $c G$",
+    "slope": "$eps gamma$ times the integral of $|G'|$",
+    "curvature": "$eps^2/2$ times the integral of $|G''|$",
+    "pointwise": "largest $G$ over $exp(-gamma |x - xi|/eps)/(2 eps gamma)$",
 }
 
 
-def green(x: float, diffusion: float = DIFFUSION) -> dict[str, Any]:
-    """G(x, .) for the operator of (3.11): samples, and each bounded quantity over its bound.
+class Green(TypedDict):
+    """Samples of G(x, .), and each bounded quantity over its bound."""
+
+    xi: list[float]
+    values: list[float]
+    reaction: float
+    slope: float
+    curvature: float
+    pointwise: float
+
+
+def green(x: float, diffusion: float = DIFFUSION) -> Green:
+    """G(x, .) for the operator of (3.11).
 
     On either side of x it is a multiple of the homogeneous solution that is 1 there and 0 at the
     end. The jump of its slope, 1/eps^2, fixes the multiple.
@@ -59,15 +73,15 @@ def green(x: float, diffusion: float = DIFFUSION) -> dict[str, Any]:
     }
 
 
-def section(found: Mapping[float, Mapping[str, Any]]) -> Section:
+def section(found: Mapping[float, Green]) -> Section:
     """The talk's picture, and its bounds at each place x."""
-    rows = [
+    rows: list[list[Entry]] = [
         [x, text, Check(own[key], 1.0, atol=1e-9, relation="<=")]
         for x, own in found.items()
         for key, text in _BOUNDS.items()
     ]
 
-    def picture() -> Any:
+    def picture() -> "Figure":
         from layerfem.output.style import GREY, new_figure
 
         figure = new_figure(size=(6.4, 3.2))
@@ -82,10 +96,11 @@ def section(found: Mapping[float, Mapping[str, Any]]) -> Section:
 
     return Section(
         "green",
-        f"The Green's function of the talk, eps^2 = {DIFFUSION:g}",
-        ["x", "quantity", Column("ours", ".6f")],
+        f"The Green's function of the talk, $eps^2 = {DIFFUSION:g}$",
+        ["$x$", "quantity", Column("ours", ".6f")],
         rows,
-        ["The operator is that of (3.11), with gamma^2 = min c = 2. G'' includes its point mass."],
+        ["The operator is that of (3.11), with $gamma^2 = min c = 2$. $G''$ has a point mass."],
         picture,
         expected="proved",
+        keys=2,
     )

@@ -16,9 +16,12 @@ A paper is a module or package `layerfem.papers.<name>` with these four names (s
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
-from layerfem.output.tables import Column
+from layerfem.output.tables import Cell, Column
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LIGHT = 400e6
 """The memory of a process that solves small problems, in bytes."""
@@ -34,8 +37,8 @@ class Job:
         memory: The peak memory of a process that runs it, in bytes. Heavy jobs start first.
     """
 
-    function: Callable[..., Any]
-    arguments: Mapping[str, Any] = field(default_factory=dict)
+    function: Callable[..., object]
+    arguments: Mapping[str, object] = field(default_factory=dict)
     memory: float = LIGHT
 
 
@@ -49,8 +52,8 @@ class Check:
         rtol: They agree within `atol + rtol * |printed|`.
         atol: See `rtol`. If it is the only tolerance, the deviation is shown as a difference.
         relation: With ">=" or "<=", ours may be any amount above or below the printed figure.
-        reason: Why they need not agree. Without one, a deviation fails the run.
-        factor: A reason covers a deviation up to this factor either way, and no more.
+        reason: If given, the figure is not reproduced, and this is the likely cause. It is then
+            shown with its deviation, but is no check and counts as none.
     """
 
     ours: float
@@ -59,7 +62,6 @@ class Check:
     atol: float = 0.0
     relation: Literal["=", ">=", "<="] = "="
     reason: str = ""
-    factor: float = 10.0
 
     @property
     def relative(self) -> bool:
@@ -79,15 +81,12 @@ class Check:
         return math.isfinite(gap) and excess <= self.atol + self.rtol * abs(self.printed)
 
     @property
-    def explained(self) -> bool:
-        """Whether it deviates, and the reason covers that."""
-        ratio = self.ours / self.printed if self.printed else math.inf
-        return not self.agrees and bool(self.reason) and 1 / self.factor <= ratio <= self.factor
-
-    @property
     def fails(self) -> bool:
-        """Whether it deviates without a reason that covers it."""
-        return not (self.agrees or self.explained)
+        """Whether it is a check and deviates, or ours is no number."""
+        return not (math.isfinite(self.ours) if self.reason else self.agrees)
+
+
+type Entry = Cell | Check
 
 
 @dataclass(frozen=True)
@@ -96,22 +95,23 @@ class Section:
 
     Attributes:
         name: For its files, such as "table-1".
-        title: Plain text.
+        title: Like all text here, it has its formulas between dollar signs.
         columns: As for a `Table`; none for a picture alone.
         rows: Numbers, text, None, or a `Check`, which is shown as printed, ours and deviation.
-            The cells before a row's first check name that row.
         notes: Sentences to go below the table.
         picture: Makes a figure (see `output.style.new_figure`). It is called under `styled`.
         expected: What the checks' second figure is called, such as "proved".
+        keys: How many columns name the rows.
     """
 
     name: str
     title: str
     columns: Sequence[Column | str] = ()
-    rows: Sequence[Sequence[Any]] = ()
+    rows: Sequence[Sequence[Entry]] = ()
     notes: Sequence[str] = ()
-    picture: Callable[[], Any] | None = None
+    picture: Callable[[], "Figure"] | None = None
     expected: str = "printed"
+    keys: int = 1
 
     @property
     def checks(self) -> list[Check]:
@@ -128,5 +128,5 @@ class Paper(Protocol):
     def jobs(self, full: bool) -> Mapping[str, Job]:
         """The jobs by a short label: a few, or with `full` all of the paper's rows."""
 
-    def sections(self, results: Mapping[str, Any]) -> Iterable[Section]:
+    def sections(self, results: Mapping[str, object]) -> Iterable[Section]:
         """The tables and figures, from the results of those jobs by label."""

@@ -6,20 +6,29 @@ from html import escape
 from pathlib import Path
 
 from layerfem.environment import version_line
+from layerfem.marked import marked
+from layerfem.output.escaping import for_html
 from layerfem.output.files import write_text
 from layerfem.papers.comparison import failures, table_of_data, table_to_read
 from layerfem.papers.recipe import Section
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
-       margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 72rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.6rem }
 h2 { margin-top: 3rem; border-bottom: 1px solid #ccc }
-section { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0;
+p { max-width: 48rem }
+/* A table that is wider than the screen scrolls, with a shadow on the side that has more. */
+.scrolls { margin: 1rem 0; background:
+  linear-gradient(to left, #fff 50%, #fff0) right / 3rem 100% no-repeat local,
+  linear-gradient(to left, #0005, #0000) right / 1rem 100% no-repeat scroll }
+table { border-spacing: 0; font-size: .9em; font-variant-numeric: tabular-nums;
         border-top: 2px solid; border-bottom: 2px solid }
-th { border-bottom: 1px solid }
-th, td { padding: .1rem .7rem; text-align: left; white-space: nowrap }
-tbody tr:has(> td:first-child:not(:empty)) { border-top: 1px solid #e4e4e4 }
+th { border-bottom: 1px solid; vertical-align: bottom }
+th, td { padding: .1rem .45rem; text-align: left }
+td.number { white-space: nowrap }
+tr > :first-child { position: sticky; left: 0; background: #fff }
+tr + tr:has(> td:first-child:not(:empty)) td { border-top: 1px solid #e4e4e4 }
 .number { text-align: right }
 .note, footer { color: #555; font-size: .9em }
 .failure { color: #b00020 }
@@ -38,18 +47,18 @@ class Chapter:
 
     @property
     def failures(self) -> list[str]:
-        """A sentence for each figure that deviates without a reason."""
+        """A sentence for each check that fails."""
         return [f"{self.title}, {text}" for each in self.sections for text in failures(each)]
 
     @property
     def summary(self) -> str:
         """How many figures agree."""
-        checks = [check for section in self.sections for check in section.checks]
-        agree, explained = sum(c.agrees for c in checks), sum(c.explained for c in checks)
-        return (
-            f"{self.title}: of {len(checks)} figures, {agree} agree, {explained} deviate for a"
-            f" stated reason, and {len(checks) - agree - explained} fail."
-        )
+        figures = [check for section in self.sections for check in section.checks]
+        failed = sum(figure.fails for figure in figures)
+        apart = sum(bool(figure.reason) and not figure.fails for figure in figures)
+        count = len(figures) - apart
+        more = f" {apart} more figures are not reproduced, and are not counted." if apart else ""
+        return f"{self.title}: of {count} checks, {count - failed} agree and {failed} fail.{more}"
 
 
 @dataclass(frozen=True)
@@ -66,12 +75,12 @@ class Reproduction:
 
     @property
     def failures(self) -> list[str]:
-        """A sentence for each figure that deviates without a stated reason."""
+        """A sentence for each check that fails."""
         return [text for chapter in self.chapters for text in chapter.failures]
 
     @property
     def passed(self) -> bool:
-        """Whether there is no such figure."""
+        """Whether there is none."""
         return not self.failures
 
     def text(self) -> str:
@@ -104,14 +113,14 @@ class Reproduction:
             for section in filter(lambda each: each.rows, chapter.sections):
                 stem = f"{chapter.name}-{section.name}"
                 texts[folder / f"{stem}.csv"] = table_of_data(section).csv()
-                texts[folder / f"{stem}.tex"] = table_to_read(section).latex()
+                texts[folder / f"{stem}.tex"] = table_to_read(section, on_paper=True).latex()
         for path, text in texts.items():
             write_text(path, text)
         return list(texts)
 
 
 def _section_html(section: Section) -> str:
-    parts = [f"<section>\n<h3>{escape(section.title)}</h3>"]
+    parts = [f"<section>\n<h3>{for_html(marked(section.title))}</h3>"]
     if section.picture is not None:
         from layerfem.output.style import styled, svg_text
 
@@ -119,11 +128,11 @@ def _section_html(section: Section) -> str:
             drawing = svg_text(section.picture())
         # As an image, so that the identifiers inside several drawings cannot clash.
         source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.encode()).decode()}"
-        parts.append(f'<img alt="{escape(section.title)}" src="{source}">')
+        parts.append(f'<img alt="{escape(marked(section.title))}" src="{source}">')
     if section.rows:
         table = table_to_read(section)
         table.title = ""
         parts.append(table.html())
     else:
-        parts += [f'<p class="note">{escape(note)}</p>' for note in section.notes]
+        parts += [f'<p class="note">{for_html(marked(note))}</p>' for note in section.notes]
     return "\n".join([*parts, "</section>"])

@@ -34,8 +34,7 @@ def reproduce(
         progress: Called with the jobs done and their total.
 
     Returns:
-        The tables as `text()`, the `files`, and the `failures`: figures that deviate without a
-        stated reason.
+        The tables as `text()`, the `files`, and the `failures`: the checks that fail.
 
     Raises:
         InputError: If a name is unknown or the folder cannot be written.

@@ -4,14 +4,17 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from layerfem.output.tables import Column
 from layerfem.papers import roos_experiments as experiments
-from layerfem.papers.recipe import LIGHT, Check, Job, Section
+from layerfem.papers.recipe import LIGHT, Check, Entry, Job, Section
 from layerfem.papers.roos_estimates import RESULTS, STEPS, Estimate, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TITLE = "Roos 2016"
 SOURCE = (
@@ -30,8 +33,8 @@ _GROWTH_SLACK = 0.1
 class Experiment(NamedTuple):
     """A function of eps and N; its N by default and in a full run; its bytes for each cell."""
 
-    function: Callable[..., Any]
-    arguments: Mapping[str, Any] = {}
+    function: Callable[..., experiments.Figures]
+    arguments: Mapping[str, str] = {}
     cells: tuple[int, ...] = (16, 32, 64)
     more_cells: tuple[int, ...] = (128, 256, 512, 1024)
     memory: float = 1200
@@ -62,7 +65,7 @@ def jobs(full: bool) -> dict[str, Job]:
     return found
 
 
-def sections(results: Mapping[str, Any]) -> Iterator[Section]:
+def sections(results: Mapping[str, experiments.Figures]) -> Iterator[Section]:
     """Why the energy norm is too weak; then each estimate; then the inequalities of the proofs."""
 
     def series(name: str, quantity: str) -> Series:
@@ -87,28 +90,29 @@ def sections(results: Mapping[str, Any]) -> Iterator[Section]:
             rows.append([name, eps, stable, Check(max(share[eps].values()), 1, relation="<=")])
     yield Section(
         "stability",
-        "Lemmas 1 to 3, (9) and (16): the projections are stable, and u^N is nearer to them",
+        "Lemmas 1 to 3, (9) and (16): the projections are stable, and $u^N$ is near them",
         [
             "problem",
-            Column("eps", "g"),
-            Column("max|u - πu|/max|u - u^I|", ".3f"),
-            Column("|πu - u^N|_1/|u - πu|_1", ".3f"),
+            Column("$eps$", "g"),
+            Column("$max|u - πu|/max|u - u^I|$", ".3f"),
+            Column("$|πu - u^N|_1/|u - πu|_1$", ".3f"),
         ],
         rows,
-        ["The largest over N. The paper leaves the first constant open; 10 holds for Lemma 1."],
+        ["The largest over $N$. The paper leaves the first constant open; 10 holds for Lemma 1."],
         expected="limit",
+        keys=2,
     )
     yield _by_cells(
         "combination-loss",
         "The combination's balanced error over that of the full mesh",
         series("combination", "loss"),
-        "It is proved to stay bounded only if eps <= 1/N^2.",
+        "It is proved to stay bounded only if $eps <= 1/N^2$.",
     )
     yield _by_cells(
         "close-balanced",
-        "u^N - u^I in the balanced norm",
+        "$u^N - u^I$ in the balanced norm",
         series("supercloseness", "interpolant, balanced"),
-        "The paper asks whether this is superclose too. The order in ln(N)/N tends to 2.",
+        "The paper asks whether this is superclose too. The order in $ln(N)/N$ tends to 2.",
     )
 
 
@@ -117,7 +121,7 @@ def _label(name: str, eps: float, cells: int) -> str:
 
 
 def _cell_columns(series: Series) -> list[Column]:
-    return [Column("eps", "g"), *(Column(f"N={n}", ".3e") for n in series[_EPSILONS[0]])]
+    return [Column("$eps$", "g"), *(Column(f"$N = {n}$", ".3e") for n in series[_EPSILONS[0]])]
 
 
 def _by_cells(name: str, title: str, series: Series, note: str) -> Section:
@@ -129,7 +133,7 @@ def _orders(result: Result, series: Series) -> Section:
     """The order on the last two meshes, and that no error grows as eps falls."""
     estimate, (*_, n, m) = result.estimate, series[_EPSILONS[0]]
     step = STEPS[estimate.step]
-    rows: list[list[Any]] = []
+    rows: list[list[Entry]] = []
     for eps, values in series.items():
         order = math.log(values[n] / values[m], step(n) / step(m))
         met = Check(order, estimate.order, atol=_ORDER_SLACK * estimate.order, relation=">=")
@@ -141,13 +145,13 @@ def _orders(result: Result, series: Series) -> Section:
             [eps, *values.values(), constant, *((met, uniform) if proved else (order, None))]
         )
     notes = [
-        f"Proved: at most C ({estimate.text}). The order is in {estimate.step}, on the last two"
-        " meshes. Growth is the largest ratio of an error to that in the first row.",
+        f"Proved: at most $C ({estimate.text})$. The order is in ${estimate.step}$, on the last"
+        " two meshes. Growth is the largest ratio of an error to that in the first row.",
         *filter(None, [result.note]),
     ]
     columns = [
         *_cell_columns(series),
-        Column("C", ".3g"),
+        Column("$C$", ".3g"),
         Column("order", ".2f"),
         Column("growth", ".3f"),
     ]
@@ -155,7 +159,7 @@ def _orders(result: Result, series: Series) -> Section:
     return Section(result.name, result.title, columns, rows, notes, picture, "proved")
 
 
-def _picture(series: Series, estimate: Estimate) -> Any:
+def _picture(series: Series, estimate: Estimate) -> "Figure":
     from layerfem.output.style import COLOURS, MARKERS, new_figure
 
     figure = new_figure(size=(6.4, 3.2))
@@ -181,7 +185,7 @@ def _picture(series: Series, estimate: Estimate) -> Any:
 
 
 def _weak_norm(errors: Mapping[float, Mapping[str, float]]) -> Section:
-    rows: list[list[Any]] = []
+    rows: list[list[Entry]] = []
     for before, eps in pairwise([0.0, *errors]):
         own = errors[eps]
         powers = [
@@ -195,18 +199,18 @@ def _weak_norm(errors: Mapping[float, Mapping[str, float]]) -> Section:
         "weak-norm",
         "Section 1: the errors of a function that has no layers at all",
         [
-            Column("eps", "g"),
+            Column("$eps$", "g"),
             *(Column(norm, ".3e") for norm in ("maximum", "energy", "balanced")),
-            *(Column(f"power of eps, {norm}", ".3f") for norm in ("energy", "balanced")),
+            *(Column(f"power of $eps$, {norm}", ".3f") for norm in ("energy", "balanced")),
         ],
         rows,
-        ["The function is the smooth part of u. The energy norm takes it for a good solution."],
+        ["The function is the smooth part of $u$. The energy norm takes it for a good solution."],
         partial(_weak_picture, errors),
         "proved",
     )
 
 
-def _weak_picture(errors: Mapping[float, Mapping[str, float]]) -> Any:
+def _weak_picture(errors: Mapping[float, Mapping[str, float]]) -> "Figure":
     from layerfem.output.style import COLOURS, GREY, MARKERS, new_figure
 
     figure = new_figure(size=(6.4, 3.2))

@@ -14,7 +14,7 @@ from contextlib import ExitStack, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -39,9 +39,9 @@ class Task(NamedTuple):
     job: Job
 
 
-def run_in_turn(tasks: list[Task], progress: Progress) -> list[Any]:
+def run_in_turn(tasks: list[Task], progress: Progress) -> list[object]:
     """The results, computed in this process."""
-    results: list[Any] = []
+    results: list[object] = []
     for task in tasks:
         progress(len(results), len(tasks))
         results.append(json.loads(_computed(task)))
@@ -49,7 +49,7 @@ def run_in_turn(tasks: list[Task], progress: Progress) -> list[Any]:
     return results
 
 
-def run_on_all_cores(tasks: list[Task], store: Path, progress: Progress) -> list[Any]:
+def run_on_all_cores(tasks: list[Task], store: Path, progress: Progress) -> list[object]:
     """The results. Each is kept in the folder `store` once it is there, and never computed twice.
 
     Raises:
@@ -58,7 +58,7 @@ def run_on_all_cores(tasks: list[Task], store: Path, progress: Progress) -> list
     files = [_file(store, task) for task in tasks]
     todo = [(task, file) for task, file in zip(tasks, files, strict=True) if not _is_whole(file)]
     waiting = _bundles(todo)
-    running: dict[subprocess.Popen[bytes], tuple[float, Any]] = {}
+    running: dict[subprocess.Popen[bytes], tuple[float, IO[bytes]]] = {}
     with ExitStack() as stack:
         while waiting or running:
             for bundle in list(waiting):
@@ -122,7 +122,7 @@ def _bundles(todo: list[tuple[Task, Path]]) -> list[list[tuple[Task, Path]]]:
     return quick[:1] + bundles + quick[1:]
 
 
-def _started(bundle: list[tuple[Task, Path]], log: Any) -> subprocess.Popen[bytes]:
+def _started(bundle: list[tuple[Task, Path]], log: IO[bytes]) -> subprocess.Popen[bytes]:
     orders = json.dumps([[task.module, task.label, str(file)] for task, file in bundle])
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
     environment = os.environ | threads | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
@@ -130,7 +130,7 @@ def _started(bundle: list[tuple[Task, Path]], log: Any) -> subprocess.Popen[byte
     return subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=log, stderr=log)
 
 
-def _check_ended_well(worker: subprocess.Popen[bytes], log: Any) -> None:
+def _check_ended_well(worker: subprocess.Popen[bytes], log: IO[bytes]) -> None:
     if worker.returncode:
         log.seek(0)
         lines = log.read().decode(errors="replace").strip().splitlines()

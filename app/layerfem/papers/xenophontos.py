@@ -7,18 +7,21 @@ against an independent program, and against rates and limits that follow from th
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict, cast
 
 import numpy as np
 
 from layerfem.output.tables import Column
-from layerfem.papers.recipe import Check, Job, Section
+from layerfem.papers.recipe import Check, Entry, Job, Section
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
 from layerfem.solving.solve import solve
 from layerfem.studies.functions import error_norms
 from layerfem.studies.rates import rate
 from layerfem.studies.study import study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TITLE = "Xenophontos and Oberbroeckling 2010"
 SOURCE = (
@@ -46,19 +49,28 @@ _MODES = {
 
 _RATE_DEGREES = 12, 16
 _UNRESOLVED = 1e-6
-_EPS = Column("eps", "g", r"$\varepsilon$")
+_EPS = Column("$eps$", "g")
 _NORMS = {"energy": "energy norm error, %", "max": "maximum norm error"}
 _FIGURES = {"4.2": ("4.1", "energy"), "4.3": ("4.1", "max")}
 _FIGURES |= {"4.4": ("4.2", "energy"), "4.5": ("4.2", "max")}
 
 
-def layers() -> dict[str, Any]:
+class Layers(TypedDict):
+    """A solution at some points, with its true and its reported error."""
+
+    x: list[float]
+    u: list[list[float]]
+    true: float
+    reported: float
+
+
+def layers() -> Layers:
     """The solution of Figure 1.1, with its true and its reported error."""
     problem = load(path("xenophontos-1.1"))
     solution = solve(problem, tol=1e-10)
     x = (1 - np.cos(np.linspace(0, np.pi, 401))) / 2
     true = error_norms(problem, solution, "max")["max"]
-    return {"x": x, "u": solution(x), "true": true, "reported": solution.error}
+    return Layers(x=x.tolist(), u=solution(x).tolist(), true=true, reported=solution.error or 0.0)
 
 
 def curve(example: str, kappa: float | None, eps: float, degrees: Sequence[int]) -> Curve:
@@ -109,9 +121,9 @@ def jobs(full: bool) -> dict[str, Job]:
     }
 
 
-def sections(results: Mapping[str, Any]) -> Iterator[Section]:
+def sections(results: Mapping[str, Curve]) -> Iterator[Section]:
     """The figures, each with what it shows as a table."""
-    yield _figure_1_1(results["figure 1.1"])
+    yield _figure_1_1(cast("Layers", results["figure 1.1"]))
     yield _fixed_mesh({eps: results[_label("4.1", None, eps)] for eps in EPS})
     for figure, (example, norm) in _FIGURES.items():
         curves = {eps: results[_label(example, 1.0, eps)] for eps in EPS}
@@ -131,15 +143,15 @@ def _rate(own: Curve, norm: str) -> float:
     return rate([_error(own, norm, p) for p in _RATE_DEGREES], _RATE_DEGREES, "degree") or 0.0
 
 
-def _figure_1_1(found: Mapping[str, Any]) -> Section:
+def _figure_1_1(found: Layers) -> Section:
     middle = [u[len(u) // 2] for u in found["u"]]
     return Section(
         "figure-1.1",
-        "Figure 1.1: both unknowns have layers, eps = 0.01",
-        ["quantity", Column("ours", ".4g")],
+        "Figure 1.1: both unknowns have layers, $eps = 0.01$",
+        ["quantity", Column("ours", ".3e")],
         [
-            ["u1(1/2), from A u = f", Check(middle[0], 5 / 3, rtol=1e-9)],
-            ["u2(1/2), from A u = f", Check(middle[1], 4 / 3, rtol=1e-9)],
+            ["$u1(1/2)$, from $A u = f$", Check(middle[0], 5 / 3, rtol=1e-9)],
+            ["$u2(1/2)$, from $A u = f$", Check(middle[1], 4 / 3, rtol=1e-9)],
             [
                 "true error, at most the reported",
                 Check(found["true"], found["reported"], relation="<="),
@@ -151,24 +163,26 @@ def _figure_1_1(found: Mapping[str, Any]) -> Section:
 
 
 def _fixed_mesh(curves: Mapping[float, Curve]) -> Section:
-    p, lines = _RATE_DEGREES[-1], []
+    p = _RATE_DEGREES[-1]
+    lines: list[list[Entry]] = []
     for eps, own in curves.items():
         energy, largest = (_error(own, norm, p) for norm in _NORMS)
-        line: list[Any] = [eps, _rate(own, "energy"), energy, largest]
+        slope = _rate(own, "energy")
+        line: list[Entry] = [eps, slope, energy, largest]
         if eps >= 1 / p:
-            line[1] = Check(line[1], predicted_rate("4.1", 1.0), relation=">=")
+            line[1] = Check(slope, predicted_rate("4.1", 1.0), relation=">=")
         if eps <= _UNRESOLVED:
             line[2] = Check(energy, 100 / (p + 1), rtol=0.01)
         lines.append(line)
     return Section(
         "figure-4.1",
-        f"Figure 4.1: the p version on the mesh {{0, 1/2, 1}} degrades; errors at p = {p}",
-        [_EPS, Column("rate", ".3f"), Column("energy, %", ".4g"), Column("max", ".4g")],
+        f"Figure 4.1: the $p$ version on the mesh {{0, 1/2, 1}} degrades; errors at $p = {p}$",
+        [_EPS, Column("rate", ".3f"), Column("energy, %", ".3e"), Column("max", ".3e")],
         lines,
         [
-            "For eps >= 1/p the rate is at least that of Figure 4.2.",
-            "As eps falls, the method tends to the best L2 fit of 1 that is 0 at the ends, whose"
-            " error is 1/(p + 1).",
+            "For $eps >= 1/p$ the rate is at least that of Figure 4.2.",
+            "As $eps$ falls, the method tends to the best $L^2$ fit of 1 that is 0 at the ends,"
+            " whose error is $1/(p + 1)$.",
         ],
         partial(_convergence_picture, curves, "energy"),
         expected="expected",
@@ -177,7 +191,7 @@ def _fixed_mesh(curves: Mapping[float, Curve]) -> Section:
 
 def _variable_mesh(figure: str, example: str, norm: str, curves: Mapping[float, Curve]) -> Section:
     least = predicted_rate(example, 1.0)
-    lines = [
+    lines: list[list[Entry]] = [
         [
             *(eps, *(_error(own, norm, p) for p in (4, 8, *_RATE_DEGREES))),
             Check(_rate(own, norm), least, rtol=0.05, relation=">="),
@@ -185,14 +199,18 @@ def _variable_mesh(figure: str, example: str, norm: str, curves: Mapping[float, 
         for eps, own in curves.items()
     ]
     notes = [
-        "The rate is the b of exp(-b p) from p = 12 to 16. The predicted one is that of polynomials"
-        " for the layer modes. At eps = 0.1 the mesh is one cell from p = 5 on."
+        "The rate is the $b$ of $exp(-b p)$ from $p = 12$ to 16. The predicted one is that of"
+        " polynomials for the layer modes. At $eps = 0.1$ the mesh is one cell from $p = 5$ on."
     ]
-    notes += ["The reference is an adaptive solution to 1e-12."] * (example == "4.2")
+    notes += ["The reference is an adaptive solution to $1e-12$."] * (example == "4.2")
     return Section(
         f"figure-{figure}",
-        f"Figure {figure}: {_NORMS[norm]}, for Section {example} on the variable mesh, kappa = 1",
-        [_EPS, *(Column(f"p = {p}", ".3e") for p in (4, 8, *_RATE_DEGREES)), Column("rate", ".3f")],
+        f"Figure {figure}: {_NORMS[norm]}, Section {example}, variable mesh, $kappa = 1$",
+        [
+            _EPS,
+            *(Column(f"$p = {p}$", ".3e") for p in (4, 8, *_RATE_DEGREES)),
+            Column("rate", ".3f"),
+        ],
         lines,
         notes,
         partial(_convergence_picture, curves, norm),
@@ -200,8 +218,8 @@ def _variable_mesh(figure: str, example: str, norm: str, curves: Mapping[float, 
     )
 
 
-def _independent(results: Mapping[str, Any]) -> Section:
-    lines = []
+def _independent(results: Mapping[str, Curve]) -> Section:
+    lines: list[list[Entry]] = []
     for (example, kappa, p), theirs in INDEPENDENT.items():
         for eps, (energy, largest) in theirs.items():
             own = results[_label(example, kappa, eps)]
@@ -215,8 +233,8 @@ def _independent(results: Mapping[str, Any]) -> Section:
         "Errors beside those computed by an independent program",
         [
             "section",
-            Column("kappa", "g"),
-            "p",
+            Column("$kappa$", "g"),
+            "$p$",
             _EPS,
             Column("energy, %", ".3e"),
             Column("max", ".3e"),
@@ -225,13 +243,14 @@ def _independent(results: Mapping[str, Any]) -> Section:
         [
             "The paper prints none of these. The other program samples its maxima, so they can be"
             " low.",
-            "The energy norm is (eps^2 |v|_1^2 + ||v||^2)^(1/2), which is (2.6) with alpha = 1.",
+            "The energy norm is $(eps^2 |v|_1^2 + ||v||^2)^(1/2)$, as in (2.6) if $alpha = 1$.",
         ],
         expected="independent",
+        keys=4,
     )
 
 
-def _solution_picture(found: Mapping[str, Any]) -> Any:
+def _solution_picture(found: Layers) -> "Figure":
     from layerfem.output.style import new_figure
 
     figure = new_figure(size=(6.4, 3.0))
@@ -243,19 +262,26 @@ def _solution_picture(found: Mapping[str, Any]) -> Any:
     return figure
 
 
-def _convergence_picture(curves: Mapping[float, Curve], norm: str) -> Any:
+def _convergence_picture(curves: Mapping[float, Curve], norm: str) -> "Figure":
     from layerfem.output.style import MARKERS, new_figure
 
     figure = new_figure(size=(6.4, 3.6))
     axes = figure.subplots()
     for i, (eps, own) in enumerate(curves.items()):
         # Open markers of falling size keep curves apart that lie on each other.
-        look = {"marker": MARKERS[i], "mfc": "none", "ms": 8 - 0.8 * i, "lw": 1.1}
+        marker, size = MARKERS[i], 8 - 0.8 * i
         label = rf"$\varepsilon = 10^{{{math.log10(eps):.0f}}}$"
         points = np.array([own["unknowns"], own[norm]])
         # The line breaks where three cells become one.
         breaks = np.flatnonzero(np.diff(points[0]) < 0) + 1
-        axes.semilogy(*np.insert(points, breaks, np.nan, axis=1), label=label, **look)
+        axes.semilogy(
+            *np.insert(points, breaks, np.nan, axis=1),
+            label=label,
+            marker=marker,
+            mfc="none",
+            ms=size,
+            lw=1.1,
+        )
     axes.set(xlabel="degrees of freedom", ylabel=_NORMS[norm])
     figure.legend(loc="outside right center")
     return figure

@@ -1,15 +1,37 @@
 """What a convergence study finds. Importing this loads no numerical library."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 NORMS = ("max", "l2", "energy", "energy-sum", "balanced")
 
 type Row = dict[str, Any]
 
 
+class Tabulated:
+    """A result that is a table with a picture. `layerfem.output.save` knows each `kind`."""
+
+    kind: ClassVar[str]
+    rows: Sequence[object]
+
+    def to_pandas(self) -> "DataFrame":
+        """A row for each solve, with the columns of the CSV file. This needs pandas."""
+        from layerfem.output.notebook import data_frame
+
+        return data_frame(self)
+
+    def _repr_html_(self) -> str:
+        from layerfem.output.notebook import result_html
+
+        return result_html(self)
+
+
 @dataclass(frozen=True)
-class Study:
+class Study(Tabulated):
     """Errors and rates over cells, degrees and parameters.
 
     Attributes:
@@ -27,6 +49,7 @@ class Study:
         varied: The parameters that take more than one value.
     """
 
+    kind: ClassVar[str] = "study"
     rows: list[Row]
     uniform: list[Row] = field(default_factory=list)
     norms: tuple[str, ...] = ("max",)
