@@ -13,7 +13,9 @@ MAX_DEPTH = 120  # operations inside one another, with the [define] names writte
 MAX_OPERATIONS = 200_000  # in one problem, with the [define] names written out
 MAX_EXPONENT = 1000  # decimal exponent of a number, and the digits it is written with
 MAX_NAMES = 1000  # parameters and [define] names, each
-MAX_MIXED_EQUATIONS = 12  # equations with the second derivatives of several unknowns
+MAX_LIST = 1024  # entries of a list, such as the conditions
+MAX_ORDER = 16  # of a derivative
+MAX_MIXED_EQUATIONS = 12  # equations with the highest derivatives of several unknowns
 
 # Plane domains.
 MAX_CURVES = 1000  # sides of the boundary, and lines on which the data jumps

@@ -171,7 +171,7 @@ def test_the_conservative_form():
         ({"reaction": [1] * 65}, "to 64"),
         ({"exact": "u"}, "exact: this must not hold an unknown"),
         ({"domain": (1, 0)}, "domain: the ends 1.0 and 0.0 are not in order"),
-        ({"domain": (0, math.inf)}, "domain: inf is not a finite"),
+        ({"domain": (math.inf, 0)}, "domain: the ends are not in order"),
         ({"domain": (0, "x")}, "domain: this must be a constant"),
         ({"domain": [(0, 1)] * 3}, "domain: expected an interval"),
         ({"parameters": {"x": 1}}, "already has a meaning"),

@@ -5,13 +5,13 @@ import numbers
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
 
 from ufl import classes
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
 
 from layerfem.errors import InputError
-from layerfem.expressions.symbols import PI, Number, Parameter, Symbol, number, symbols_in
+from layerfem.expressions.symbols import PI, Number, Parameter, Symbol, nodes_in, number, symbols_in
 from layerfem.limits import MAX_EXPONENT
 
 NOUGHT, UNIT, MINUS_ONE = number(0), number(1), number(-1)
@@ -24,7 +24,7 @@ _OUT_OF_RANGE = (
 )
 
 
-def literal(value: Any) -> Expr:
+def literal(value: object) -> Expr:
     """A Python number as an exact expression.
 
     A float means its shortest decimal, unless it is a simple multiple of pi or of its square.
@@ -166,31 +166,22 @@ def variables_in(*expressions: Expr) -> set[Symbol]:
     return {s for s in found if s is not PI and not isinstance(s, Number | Parameter)}
 
 
+def jump_variables(expression: Expr) -> set[Symbol]:
+    """The variables by which the expression chooses between values."""
+    choices = (node for node in nodes_in(expression) if isinstance(node, classes.Conditional))
+    return variables_in(*(choice.ufl_operands[0] for choice in choices))
+
+
 def may_jump(expression: Expr) -> bool:
     """Whether the expression chooses between values by a condition that is not constant."""
-    seen, stack, conditions = set(), [expression], []
-    while stack:
-        node = stack.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            stack.extend(node.ufl_operands)
-            if isinstance(node, classes.Conditional):
-                conditions.append(node.ufl_operands[0])
-    return bool(variables_in(*conditions))
+    return bool(jump_variables(expression))
 
 
 def extent(expression: Expr) -> tuple[int, int]:
     """The depth of an expression, and its operations with every shared part counted each time."""
-    known: dict[int, tuple[int, int]] = {}
-    stack = [expression]
-    while stack:
-        node = stack[-1]
-        if waiting := [operand for operand in node.ufl_operands if id(operand) not in known]:
-            stack.extend(waiting)
-            continue
-        depth = size = 0
-        for operand in stack.pop().ufl_operands:
-            below, within = known[id(operand)]
-            depth, size = max(depth, below + 1), size + within
-        known[id(node)] = depth, size + (depth > 0)
-    return known[id(expression)]
+    known: dict[Expr, tuple[int, int]] = {}
+    for node in unique_post_traversal(expression):
+        below = [known[operand] for operand in node.ufl_operands]
+        depth = max((depth + 1 for depth, _ in below), default=0)
+        known[node] = depth, sum(size for _, size in below) + bool(below)
+    return known[expression]

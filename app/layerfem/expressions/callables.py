@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import basix.ufl
 import ufl
@@ -14,12 +13,13 @@ from ufl.core.expr import Expr
 from layerfem.errors import InputError
 from layerfem.expressions import algebra
 from layerfem.expressions.algebra import literal, unfolded, variables_in
-from layerfem.expressions.calculus import chain_rule
 from layerfem.expressions.scope import Scope
-from layerfem.expressions.symbols import ONE, U_Y, Parameter, Symbol, U, X, Y
+from layerfem.expressions.symbols import Parameter, Symbol, X, parameter, unknown
 from layerfem.expressions.text import canonical, suggestion
 
-_ARITHMETIC: dict[type, Any] = {
+type Nested = Expr | list[Nested]
+
+_ARITHMETIC: dict[type, Callable[..., Expr]] = {
     classes.Product: algebra.multiply,
     classes.Division: algebra.divide,
     classes.Power: algebra.power,
@@ -48,12 +48,12 @@ class _StandIn(ufl.Constant):
     def is_cellwise_constant(self) -> bool:
         return not variables_in(self.meaning)
 
-    def __getitem__(self, component: Any) -> Expr:
+    def __getitem__(self, component: object) -> Expr:
         """In one dimension `x[0]` is `x`, as DOLFINx users write it."""
         first = isinstance(component, int) and component == 0
         return self if first else super().__getitem__(component)
 
-    def evaluate(self, *_: Any, **__: Any) -> float:
+    def evaluate(self, *_: object, **__: object) -> float:
         raise TypeError(f"{self.meaning} is a symbol, not a number")
 
 
@@ -66,7 +66,7 @@ def _mesh(dimension: int) -> ufl.Mesh:
 _stand_in = cache(_StandIn)
 
 
-def call(function: Callable[..., Any], scope: Scope, *, of_unknown: bool = False) -> Any:
+def call(function: Callable[..., object], scope: Scope, *, of_unknown: bool = False) -> object:
     """Call a function with the symbols that it asks for by name: x, y, u, du or a parameter.
 
     x may go by another name, and with `of_unknown` so may u. Nothing else may, or a parameter that
@@ -76,14 +76,16 @@ def call(function: Callable[..., Any], scope: Scope, *, of_unknown: bool = False
         slots = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         raise InputError(f"{function!r} cannot take a symbol; {_USE_UFL}") from None
-    named = _meanings(scope, apart=any(slot.name == "y" for slot in slots))
+    labels = list(scope.axes)[: len(scope.coordinates)]
+    second = labels[1:]
+    named = _meanings(scope, apart=any(slot.name in second for slot in slots))
     roles = {}
     for slot in slots:
         name = canonical(slot.name if slot.name in named else slot.name.removesuffix("_"))
         variadic = slot.kind in (slot.VAR_POSITIONAL, slot.VAR_KEYWORD)
         if not variadic and (name in named or slot.default is slot.empty):
             roles[slot.name] = name
-    free = [] if "x" in roles.values() else ["x"]
+    free = [] if {"x", *labels[:1]} & set(roles.values()) else ["x"]
     if of_unknown and not {"u", *scope.unknowns} & set(roles.values()):
         free.append("u")
     strangers = [key for key, name in roles.items() if name not in named]
@@ -109,12 +111,19 @@ def _late(strangers: list[str], roles: dict[str, str]) -> bool:
 
 def _meanings(scope: Scope, apart: bool) -> dict[str, Sequence[Symbol]]:
     """The symbols behind each name of an argument; `apart` makes x one coordinate, not all."""
-    named: dict[str, Sequence[Symbol]] = {"u": scope.values}
+    named: dict[str, Sequence[Symbol]] = {"u": scope.values, "x": scope.coordinates}
+    for i, name in enumerate(scope.unknowns):
+        for axis, label in enumerate(list(scope.axes)[: len(scope.coordinates)]):
+            named[f"{name}_{label}"] = [unknown(i, 1 - axis, axis)]
+            named[f"{name}_{label * 2}"] = [unknown(i, 2 - 2 * axis, 2 * axis)]
     if len(scope.coordinates) == 1:
-        named |= dict.fromkeys(("du", "up", "ux", "dudx", "uprime", "u_prime"), scope.slopes)
-        named |= {f"d{n}": [slope] for n, slope in zip(scope.unknowns, scope.slopes, strict=True)}
+        du = [unknown(i, 1) for i in range(len(scope.unknowns))]
+        named |= dict.fromkeys(("du", "up", "ux", "dudx", "uprime", "u_prime"), du)
+        named |= {f"d{name}": [du[i]] for i, name in enumerate(scope.unknowns)}
     named |= {name: [value] for name, value in scope.names.items() if isinstance(value, Symbol)}
-    return named | {"x": scope.coordinates[: 1 if apart else 2]}
+    if named["x"] == [X] and not apart:
+        named["x"] = scope.coordinates
+    return named
 
 
 def _stand_ins(symbols: Sequence[Symbol], scope: Scope) -> Expr:
@@ -122,13 +131,13 @@ def _stand_ins(symbols: Sequence[Symbol], scope: Scope) -> Expr:
     return parts[0] if len(parts) == 1 else ufl.as_vector(parts)
 
 
-def components(expression: Expr, scope: Scope) -> Any:
+def components(expression: Expr, scope: Scope) -> Nested:
     """A user's UFL as a scalar expression in symbols, or as nested lists of them."""
     if expression.ufl_free_indices or isinstance(expression, classes.Condition):
         raise InputError("expected a value, not a comparison or an expression with free indices")
     lowering = _Lowering(scope)
 
-    def nested(component: tuple[int, ...]) -> Any:
+    def nested(component: tuple[int, ...]) -> Nested:
         if len(component) == len(expression.ufl_shape):
             return scope.admit(lowering.scalar(expression, component, {}))
         return [nested((*component, i)) for i in range(expression.ufl_shape[len(component)])]
@@ -150,7 +159,7 @@ class _Lowering:
 
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
-        self._done: dict[tuple[Any, ...], tuple[Expr, Expr]] = {}
+        self._done: dict[tuple[object, ...], tuple[Expr, Expr]] = {}
 
     def scalar(self, node: Expr, component: tuple[int, ...], indices: Mapping[int, int]) -> Expr:
         key = id(node), component, *indices.items()
@@ -211,18 +220,15 @@ class _Lowering:
             case classes.SpatialCoordinate() if component[0] < len(self._scope.coordinates):
                 return self._scope.coordinates[component[0]]
             case ufl.Constant() if hasattr(node, "value"):
-                return literal(node.value[component].item())
+                live = self._scope.live
+                # The space keeps the name apart from those that a user can give.
+                return parameter(live.setdefault((node, component), f"Constant {len(live) + 1}"))
         raise InputError(
             f"a UFL {type(node).__name__} cannot be used here; build the expression from real"
             " numbers and the function's arguments"
         )
 
     def _derivative(self, expression: Expr, axis: int) -> Expr:
-        scope = self._scope
-        variables = variables_in(expression)
-        if len(scope.coordinates) == 1 and axis == 0:
-            return scope.derivative(expression, piecewise=True)
-        if axis >= len(scope.coordinates) or not variables <= {X, Y, U}:
-            raise InputError("this derivative is not supported; state it through `diffusion`")
-        seeds = {X: ONE, U: scope.slopes[0]} if axis == 0 else {Y: ONE, U: U_Y}
-        return unfolded(chain_rule(expression, seeds))
+        if axis >= len(self._scope.coordinates):
+            raise InputError("this derivative is in a coordinate that the domain does not have")
+        return self._scope.derivative(expression, self._scope.coordinates[axis], piecewise=True)

@@ -1,44 +1,38 @@
 """Formulas as text, parsed straight into UFL. No text is ever run or passed on."""
 
-import re
-from collections.abc import Callable
-from decimal import Decimal, InvalidOperation
-from typing import Any, NamedTuple, NoReturn
+import math
+from functools import partial
 
 from ufl import classes
 from ufl.core.expr import Expr
 
-from layerfem.errors import InputError
-from layerfem.expressions import algebra
-from layerfem.expressions.algebra import combine, literal, multiply, negate, variables_in
+from layerfem.expressions.algebra import total, variables_in
 from layerfem.expressions.calculus import substitute
-from layerfem.expressions.scope import FUNCTIONS, U_XX, U_YY, Scope
-from layerfem.expressions.text import Token, brief, error_at, suggestion, tokenize
-from layerfem.limits import MAX_NESTING
+from layerfem.expressions.grammar import DERIVATIVES, Grammar, Value
+from layerfem.expressions.scope import FUNCTIONS, Scope
+from layerfem.expressions.symbols import Integral, T, UnknownConstant, integral
+from layerfem.expressions.text import CLOSING, Token, brief, suggestion
 
-_CLOSING = {"(": ")", "[": "]", "{": "}"}
-_COMPARISONS = {"<": classes.LT, "<=": classes.LE, ">": classes.GT, ">=": classes.GE}
-_STARTS_FACTOR = ("name", "number", "laplacian", "√", *_CLOSING)
-
-
-class Side(NamedTuple):
-    """One side of an equals sign (None for `manufactured`), and the places in it, as in u(0)."""
-
-    expression: Expr | None
-    places: list[tuple[Expr, ...]]
+INFINITY = ("inf", "infinity", "∞")
+LAPLACIANS = ("Delta", "laplacian", "laplace")
 
 
-def parse_formula(text: str, scope: Scope) -> Expr:
-    """One formula. Derivatives of data in it are taken piece by piece."""
-    parser = _Parser(text, scope, piecewise=True)
+def parse_formula(text: str, scope: Scope, *, with_places: bool = False) -> Expr:
+    """One formula. Derivatives of data in it are taken piece by piece.
+
+    `with_places` allows `u(0)` and `integral(u)`.
+    """
+    parser = Parser(text, scope, piecewise=True, with_places=with_places)
     expression = parser.value()
     parser.finish()
     return scope.admit(expression)
 
 
-def parse_equalities(text: str, scope: Scope, *, with_places: bool = False) -> list[list[Side]]:
-    """Chains `a = b = c`, with commas between them; `with_places` allows `u(0)`."""
-    parser = _Parser(text, scope, piecewise=with_places, with_places=with_places)
+def parse_equalities(
+    text: str, scope: Scope, *, with_places: bool = False
+) -> list[list[Expr | None]]:
+    """Chains `a = b = c`, with commas between them. None stands for `manufactured`."""
+    parser = Parser(text, scope, piecewise=with_places, with_places=with_places)
     chains = [parser.chain()]
     while parser.accept(",", ";", "and") and parser.next.kind != "end":
         chains.append(parser.chain())
@@ -46,287 +40,208 @@ def parse_equalities(text: str, scope: Scope, *, with_places: bool = False) -> l
     return chains
 
 
-class _Parser:
-    """Recursive descent, from the loosest operator to the tightest."""
+class Parser(Grammar):
+    """Names, functions, derivatives and places."""
 
-    def __init__(self, text: str, scope: Scope, piecewise: bool, with_places: bool = False) -> None:
-        self.text, self.scope = text, scope
+    def __init__(
+        self, text: str, scope: Scope, *, piecewise: bool = True, with_places: bool = False
+    ) -> None:
+        super().__init__(text, scope)
         self.piecewise, self.with_places = piecewise, with_places
-        self.tokens = tokenize(text, scope.names)
-        self.position = self.nesting = 0
-        self.places: list[tuple[Expr, ...]] = []
 
-    @property
-    def next(self) -> Token:
-        return self.tokens[self.position]
-
-    def upcoming(self, count: int) -> list[str]:
-        return [token.kind for token in self.tokens[self.position : self.position + count]]
-
-    def take(self) -> Token:
-        self.position += 1
-        return self.tokens[self.position - 1]
-
-    def accept(self, *kinds: str) -> Token | None:
-        return self.take() if self.next.kind in kinds else None
-
-    def fail(self, token: Token, message: str) -> NoReturn:
-        raise error_at(self.text, token.start, message) from None
-
-    def apply(self, token: Token, operation: Callable[..., Expr], *operands: Any) -> Expr:
-        """An operation on values, with any refusal pointed at the token."""
-        for operand in operands:
-            self.numeric(token, operand)
-        try:
-            return operation(*operands)
-        except InputError as error:
-            self.fail(token, str(error))
-
-    def numeric(self, token: Token, operand: Expr) -> Expr:
-        if isinstance(operand, classes.Condition):
-            self.fail(token, "a comparison is not a number; write where(x < 0.5, 1, 0)")
-        return operand
-
-    def finish(self, expected: str = "the end of the formula") -> None:
-        token = self.next
-        if token.kind in _CLOSING.values():
-            self.fail(token, f"this {token.text!r} closes nothing; check the brackets")
-        if token.kind == ",":
-            self.fail(token, "unexpected comma; write decimals with a point, as in 0.5")
-        if token.kind in _COMPARISONS:
-            self.fail(token, "a comparison belongs in where(x < 0.5, a, b); leave out any range")
-        if token.kind != "end":
-            self.fail(token, f"expected {expected}, not {brief(token.text)}; remove it")
-
-    def chain(self) -> list[Side]:
-        sides = [self.side()]
+    def chain(self) -> list[Expr | None]:
+        """The sides of `a = b = c`."""
+        sides = [self._side()]
         while self.accept("="):
-            sides.append(self.side())
+            sides.append(self._side())
         if len(sides) == 1:
             self.finish("'='")
             example = "u(0) = 0, with a point in decimals" if self.with_places else "-u'' + u = 1"
             self.fail(self.next, f"there is no '='; write both sides, as in {example}")
         return sides
 
-    def side(self) -> Side:
-        self.places = []
+    def _side(self) -> Expr | None:
         after = self.tokens[self.position - 1].kind == "=" and not self.with_places
         word = self.next.text.lower()
         if after and word == "manufactured" and self.upcoming(2)[1] in ("end", ",", ";"):
             self.take()
-            return Side(None, [])
-        return Side(self.scope.admit(self.value()), self.places)
+            return None
+        return self.scope.admit(self.value())
 
-    def value(self) -> Expr:
-        return self.numeric(self.next, self.sum())
+    def word(self, token: Token) -> Value:
+        """A declared name, a derivative such as `u_x`, or a function with its arguments."""
+        scope, name = self.scope, token.text
+        if name in scope.functions:
+            return self._with_arguments(token, scope.names[name])
+        if name in scope.names:
+            if self.upcoming(3) in (["(", "name", ")"], ["(", "name", ","], ["(", "number", ")"]):
+                self.fail(token, f"{name} is not a function; write {name} alone, or {name}*(...)")
+            return scope.names[name]
+        if (derivative := self.apply(token, lambda: scope.subscripted(name))) is not None:
+            return self._with_arguments(token, derivative)
+        is_operator = token.kind in ("laplacian", "∇") or name in (*LAPLACIANS, "div", "grad")
+        if is_operator and scope.coordinates:
+            return self._operator(token)
+        if name in FUNCTIONS or name in ("dot", "integral"):
+            return self._call(token)
+        if token.kind == "∂":
+            self.fail(token, "write derivatives as ∂u/∂x, ∂²u/∂x² or ∂/∂x(...)")
+        if name.lower() in INFINITY:
+            self.fail(token, "infinity can only be an end of the domain, or the place in u(inf)")
+        advice = scope.advice(name)
+        if self.next.kind in DERIVATIVES:
+            listed = f'if it is an unknown, list it: unknowns = ["{name[:60]}"]'
+            advice = scope.likely_spelling(name, f"{listed}; if it is data, put it under [define]")
+        elif self.next.kind == "(" and not self.with_places and "*" not in advice:
+            advice = suggestion(name, FUNCTIONS) or advice
+        self.fail(token, f"unknown name {brief(name)}; {advice}")
 
-    def logic(self, word: str = "or") -> Expr:
-        start = self.next
-        operands: list[Expr] = []
-        while not operands or self.accept(word):
-            operands.append(self.logic("and") if word == "or" else self.comparison())
-        if len(operands) > 1 and not all(isinstance(o, classes.Condition) for o in operands):
-            self.fail(start, f"'{word}' joins comparisons, as in x > 0 {word} x < 1")
-        return combine(classes.OrCondition if word == "or" else classes.AndCondition, operands)
+    def suffixed(self, operand: Value) -> Value:
+        """The operand with the derivatives that follow it, and the place in `(k*u')(0)`."""
+        bracketed = self.tokens[self.position - 1].kind in CLOSING.values()
+        value = self._derivatives(operand)
+        if bracketed and self.with_places and self._is_plain_bracket() and self._is_field(value):
+            token, start = self.next, self.position
+            if any(isinstance(a, float) or a in self.scope.ends for a in self._arguments()):
+                self.position = start
+                return self._with_arguments(token, value)
+            self.position = start
+        return value
 
-    def comparison(self) -> Expr:
-        left, links = self.sum(), []
-        while token := self.accept(*_COMPARISONS):
-            right = self.sum()
-            links.append(self.apply(token, _COMPARISONS[token.kind], left, right))
-            left = right
-        return combine(classes.AndCondition, links) if links else left
+    def _is_plain_bracket(self) -> bool:
+        """Whether a short bracket comes next that holds no other, so that it may be read twice."""
+        kinds = self.upcoming(20)
+        return kinds[0] == "(" and ")" in kinds and "(" not in kinds[1 : kinds.index(")")]
 
-    def sum(self) -> Expr:
-        terms: list[Expr] = []
-        while (sign := self.accept("+", "-")) or not terms:
-            term = self.product()
-            if sign or self.next.kind in ("+", "-"):
-                self.numeric(sign or self.next, term)
-            terms.append(negate(term) if sign and sign.kind == "-" else term)
-        return algebra.total(terms)
+    def _is_field(self, value: Value) -> bool:
+        """Whether it holds an unknown function, and no value of one at a place."""
+        if isinstance(value, tuple):
+            return False
+        varying = variables_in(value) - set(self.scope.independent)
+        fields = {s for s in varying if not isinstance(s, UnknownConstant | Integral)}
+        return bool(fields) and fields.isdisjoint(self.scope.placed)
 
-    def product(self) -> Expr:
-        factors, divided = [self.signed()], False
-        while self.next.kind in ("*", "/", *_STARTS_FACTOR):
-            token = self.next
-            self.numeric(token, factors[-1])
-            if not self.accept("*", "/"):
-                self.check_juxtaposition(divided)
-            factor, divided = self.numeric(token, self.signed()), token.kind == "/"
-            if divided:
-                factors = [self.apply(token, algebra.divide, combine(multiply, factors), factor)]
-            else:
-                factors.append(factor)
-        return combine(multiply, factors)
-
-    def check_juxtaposition(self, divided: bool) -> None:
-        token, before = self.next, self.tokens[self.position - 1]
-        if token.kind == "number":
-            self.fail(token, f"an operator is missing before {brief(token.text)}; write * or ^")
-        if divided:
-            self.fail(token, "a/b c is ambiguous; write (a/b)*c or a/(b*c)")
-        if before.kind == "number" and re.match(r"[dD][-+]?\d", self.text[before.end :][:3]):
-            self.fail(token, "this is ambiguous; write 1e-8 for a power of ten, or put in a *")
-
-    def signed(self) -> Expr:
-        self.nesting += 1
-        if self.nesting > MAX_NESTING:
-            self.fail(self.next, f"nested past the limit of {MAX_NESTING} levels; simplify it")
-        if sign := self.accept("+", "-"):
-            operand = self.numeric(sign, self.signed())
-            result = negate(operand) if sign.kind == "-" else operand
-        else:
-            result = self.power()
-        self.nesting -= 1
-        return result
-
-    def power(self) -> Expr:
-        euler = self.next.text == "e" and "e" not in self.scope.names
-        if euler and self.upcoming(2)[1] in ("^", "superscript"):
-            signed = self.upcoming(3)[1:] == ["^", "-"]
-            value = self.apply(self.take(), FUNCTIONS["exp"], self.exponent())
-            if signed and self.next.kind == "/":
-                self.fail(self.next, "e^-a/b is ambiguous; write exp(-a/b) or exp(-a)/b")
-            return value
-        base = self.primes(self.atom())
-        if self.next.kind in ("^", "superscript"):
-            base = self.apply(self.next, algebra.power, base, self.exponent())
-            if self.next.kind == "primes":
-                self.fail(self.next, "a prime after a power is ambiguous; write (u^2)' or (u')^2")
-        return base
-
-    def exponent(self) -> Expr:
-        token = self.take()
-        if token.kind == "superscript":
-            return self.number(token)
-        exponent = self.signed()
-        last = self.tokens[self.position - 1]
-        if last.kind == "primes":
-            self.fail(last, "a prime after a power is ambiguous; write (u^2)' or (u')^2")
-        touching = self.next.kind in _STARTS_FACTOR and self.next.start <= last.end
-        if touching and last.kind not in _CLOSING.values():
-            self.fail(self.next, "a^bc is ambiguous; write a^b*c or a^(b*c)")
-        return exponent
-
-    def primes(self, operand: Expr) -> Expr:
-        while token := self.accept("primes"):
-            if len(self.scope.coordinates) == 2:
+    def _derivatives(self, operand: Value) -> Value:
+        scope = self.scope
+        while token := self.accept(*DERIVATIVES):
+            if token.kind != "primes":
+                by = partial(scope.by_subscript, subscript=token.text, piecewise=self.piecewise)
+                operand = self.apply(token, by, operand)
+            elif len(scope.coordinates) == 2:
                 self.fail(token, "in two dimensions write u_x, u_y, u_xx and u_yy, not primes")
-            for _ in token.text:
-                operand = self.apply(token, self.derivative, operand)
+            else:
+                for _ in token.text:
+                    operand = self._derivative(token, operand, 0)
         return operand
 
-    def derivative(self, operand: Expr) -> Expr:
-        return self.scope.derivative(operand, piecewise=self.piecewise)
+    def _derivative(self, token: Token, operand: Value, axis: int) -> Expr:
+        coordinate = (self.scope.coordinates or (T,))[axis]
+        take = partial(self.scope.derivative, axis=coordinate, piecewise=self.piecewise)
+        return self.apply(token, take, operand)
 
-    def number(self, token: Token) -> Expr:
-        try:
-            value = Decimal(token.text)
-        except InvalidOperation:  # An exponent past even Decimal's range.
-            value = Decimal("1e999999")
-        return self.apply(token, literal, value)
+    def _operator(self, token: Token) -> Value:
+        """The gradient, divergence or Laplacian. In one dimension a vector is a number."""
+        name = "div" if token.kind == "∇" and self.accept("*") else token.text
+        if self.next.kind in CLOSING:
+            operand, *more = self.brackets()
+        elif self.next.text in self.scope.unknowns or self.next.kind == "∇":
+            operand, more = self.signed(), []
+            if self.tokens[self.position - 1].kind in ("superscript", "number"):
+                self.fail(token, "how far this reaches is ambiguous; put its operand in brackets")
+        else:
+            self.fail(token, "this must stand before an unknown or a bracket, as in Δu or grad(u)")
+        if more:
+            self.fail(token, f"{token.text} takes one argument")
+        axes = range(len(self.scope.coordinates))
+        if name != "div":
+            gradient = tuple(self._derivative(token, operand, axis) for axis in axes)
+            operand = gradient if len(gradient) > 1 else gradient[0]
+            if name in ("grad", "∇"):
+                return operand
+        components = operand if isinstance(operand, tuple) else (operand,)
+        if len(components) != len(axes):
+            self.fail(token, "div takes a vector, as in div(k*grad(u))")
+        return total([self._derivative(token, components[axis], axis) for axis in axes])
 
-    def atom(self) -> Expr:
-        token = self.next
-        if token.kind not in _STARTS_FACTOR:
-            found = "the formula ends" if token.kind == "end" else f"found {brief(token.text)}"
-            self.fail(token, f"expected a number, a name or '(', but {found}; complete the term")
-        if token.kind in _CLOSING:
-            inside = self.brackets()
-            if len(inside) > 1:
-                self.fail(token, "these brackets hold a comma; write decimals as in 0.5")
-            return inside[0]
-        self.take()
-        if token.kind == "number":
-            return self.number(token)
-        if token.kind == "√":
-            return self.root(token)
-        if token.text in self.scope.names:
-            return self.named(token)
-        if token.kind == "laplacian" or token.text == "Delta":
-            return self.laplacian(token)
-        if token.text in FUNCTIONS:
-            return self.call(token)
-        advice = self.scope.advice(token.text)
-        if self.next.kind == "primes" and "*" not in advice:
-            advice = f'if it is an unknown, list it: unknowns = ["{token.text[:60]}"]'
-        elif self.next.kind == "(" and not self.with_places and "*" not in advice:
-            advice = suggestion(token.text, FUNCTIONS) or advice
-        self.fail(token, f"unknown name {brief(token.text)}; {advice}")
-
-    def brackets(self) -> list[Expr]:
-        opening, inside = self.take(), [self.logic()]
-        while self.accept(","):
-            inside.append(self.logic())
-        if self.next.kind == "=":
-            self.fail(self.next, "'=' inside brackets; close them first, or compare with < or <=")
-        if not self.accept(_CLOSING[opening.kind]):
-            self.fail(opening, f"this bracket is not closed; add {_CLOSING[opening.kind]!r}")
-        return inside
-
-    def root(self, token: Token) -> Expr:
-        bracketed = self.next.kind in _CLOSING
-        if self.next.kind not in ("name", "number", *_CLOSING):
-            self.fail(token, "write sqrt(...), with brackets")
-        operand = self.atom()
-        if not bracketed and self.next.kind in (*_STARTS_FACTOR, "primes"):
-            self.fail(token, "how far this root reaches is ambiguous; write sqrt(...)")
-        return self.apply(token, FUNCTIONS["sqrt"], operand)
-
-    def laplacian(self, token: Token) -> Expr:
-        if self.next.text not in self.scope.unknowns:
-            self.fail(token, "the Laplacian must stand before an unknown; write u_xx + u_yy")
-        index = self.scope.unknowns.index(self.take().text)
-        plane = len(self.scope.coordinates) == 2
-        return algebra.add(U_XX, U_YY) if plane else self.scope.curvatures[index]
-
-    def call(self, token: Token) -> Expr:
+    def _call(self, token: Token) -> Value:
         name = token.text
-        if self.next.kind not in _CLOSING:
+        if self.next.kind not in CLOSING:
             example = f"{name}(x)^2" if self.next.kind in ("^", "superscript") else f"{name}(x)"
             self.fail(token, f"{name} needs brackets straight after it; write {example}")
         arguments = self.brackets()
+        if name == "integral":
+            return self._integral(token, arguments)
+        if name == "dot":
+            if len(arguments) != 2:
+                self.fail(token, "dot takes two vectors, as in dot((1, 0), grad(u))")
+            return self.times(token, *arguments)
         if name == "where":
             if len(arguments) != 3 or not isinstance(arguments[0], classes.Condition):
                 self.fail(token, "where takes a comparison and two values: where(x < 0.5, a, b)")
-            values = [self.numeric(token, argument) for argument in arguments[1:]]
+            values = [self.scalar(token, argument) for argument in arguments[1:]]
             return FUNCTIONS[name](arguments[0], *values)
         if (len(arguments) > 1) != (name in ("min", "max")):
             count = "one argument" if len(arguments) > 1 else "two arguments or more"
             self.fail(token, f"{name} takes {count}; decimals are written as in 0.5")
         return self.apply(token, FUNCTIONS[name], *arguments)
 
-    def named(self, token: Token) -> Expr:
-        name, value = token.text, self.scope.names[token.text]
-        if name in self.scope.functions:
-            value = self.primes(value)
-            return self.at_place(token, value) if self.next.kind == "(" else value
-        if self.upcoming(3) in (["(", "name", ")"], ["(", "name", ","], ["(", "number", ")"]):
-            self.fail(token, f"{name} is not a function; write {name} alone, or {name}*(...)")
-        return value
+    def _integral(self, token: Token, arguments: list[Value]) -> Expr:
+        if not self.with_places:
+            self.fail(
+                token,
+                "an integral can stand only in conditions and outputs; name it under"
+                " [unknown_parameters], with a condition such as m = integral(u)",
+            )
+        if len(arguments) > 1:
+            self.fail(token, "integral(f) is over the domain; for a part, use where(x < a, f, 0)")
+        integrand = self.apply(token, self.scope.expanded, arguments[0])
+        if any(isinstance(s, Integral) or s in self.scope.placed for s in variables_in(integrand)):
+            self.fail(token, "an integrand cannot hold an integral or a value at a place")
+        return integral(self.scope.admit(integrand))
 
-    def at_place(self, token: Token, value: Expr) -> Expr:
-        """`u(0)`, `u'(x)`, `c(x)` or `k(u)`; anything else might be meant as a product."""
-        scope, first = self.scope, self.position
-        arguments = [self.numeric(token, argument) for argument in self.brackets()]
-        variables = variables_in(scope.admit(value))
-        own = {*scope.coordinates, *(variables if value not in scope.values else ())}
-        if arguments == list(scope.coordinates) or variables <= set(arguments) <= own:
+    def _arguments(self) -> list[Value | float]:
+        """The entries of a bracket that may be a place."""
+
+        def entry() -> Value | float:
+            start = self.position
+            sign, word = self.accept("+", "-"), self.next.text
+            if word.lower() in INFINITY and word not in self.scope.names:
+                self.take()
+                return -math.inf if sign and sign.kind == "-" else math.inf
+            self.position = start
+            return self.logic()
+
+        return self.brackets(entry)
+
+    def _with_arguments(self, token: Token, value: Expr) -> Value:
+        """`u`, `u(0)`, `u'(x)`, `c(x)` or `k(u)`; any other bracket might be meant as a factor."""
+        scope, value = self.scope, self._derivatives(value)
+        if self.next.kind != "(":
             return value
-        fits = len(arguments) == len(scope.coordinates)
-        if self.with_places and fits and variables_in(*arguments) <= set(scope.coordinates):
-            if not variables <= set(scope.coordinates):
-                self.places.append(tuple(arguments))
-                return value
-            if not any(t.kind in ("+", "-") for t in self.tokens[first + 2 : self.position]):
-                return substitute(value, dict(zip(scope.coordinates, arguments, strict=True)))
-        name = token.text
+        first, space = self.position, list(scope.coordinates)
+        place = [a if isinstance(a, float) else self.scalar(token, a) for a in self._arguments()]
+        if T in scope.independent and place[len(space) :] == [scope.names[scope.label(T)]]:
+            place = place[:-1]
+        variables = variables_in(scope.admit(scope.expanded(value)))
+        needed = {s for s in variables if not isinstance(s, UnknownConstant)}
+        own = {*scope.independent, *(variables if value not in scope.values else ())}
+        if place == space or needed <= set(place) <= own:
+            return value
+        finite = [entry for entry in place if not isinstance(entry, float)]
+        fits = len(place) in (len(space), len(scope.independent))
+        if self.with_places and fits and variables_in(*finite) <= set(space):
+            if self._is_field(value):
+                return scope.at(value, tuple(place))
+            signs = any(t.kind in ("+", "-") for t in self.tokens[first + 2 : self.position])
+            if not signs and finite == place:
+                axes = [T] if needed == {T} and len(place) == 1 else scope.independent
+                return substitute(scope.expanded(value), dict(zip(axes, place, strict=False)))
+        name = token.text if token.kind == "name" else "(...)"
         if self.with_places:
-            place = "0" if len(scope.coordinates) == 1 else "0, y"
-            self.fail(token, f"write {name}({place}) for a value there, {name}*(...) for a product")
+            at = ", ".join(["0", *list(scope.axes)[1:]])
+            self.fail(token, f"write {name}({at}) for a value there, {name}*(...) for a product")
         self.fail(
             token,
             f"{name}(...) is ambiguous; write {name}*(...) for a product. Values at other places"
-            " than x can stand only in the boundary conditions",
+            f" than {', '.join(scope.axes)} can stand only in the boundary conditions and outputs",
         )

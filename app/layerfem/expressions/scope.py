@@ -1,6 +1,8 @@
 """What the names in a problem's formulas stand for, and how their derivatives are taken."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import ufl
 from ufl import classes
@@ -9,12 +11,25 @@ from ufl.core.expr import Expr
 from layerfem.errors import InputError
 from layerfem.expressions import algebra
 from layerfem.expressions.algebra import UNIT, divide, may_jump, unfolded, variables_in
-from layerfem.expressions.calculus import substitute, total_derivative
-from layerfem.expressions.symbols import PI, U_Y, Symbol, X, Y, number, parameter, symbol, unknown
+from layerfem.expressions.calculus import chain_rule, substitute
+from layerfem.expressions.symbols import (
+    ONE,
+    PI,
+    Rate,
+    Symbol,
+    T,
+    Unknown,
+    UnknownConstant,
+    X,
+    Y,
+    number,
+    outward,
+    parameter,
+    rate,
+    unknown,
+)
 from layerfem.expressions.text import brief, suggestion
-from layerfem.limits import MAX_DEPTH, MAX_OPERATIONS
-
-U_XX, U_YY, U_N = unknown(0, 2), unknown(0, 0, 2), symbol("u0_n")
+from layerfem.limits import MAX_DEPTH, MAX_OPERATIONS, MAX_ORDER
 
 FUNCTIONS: dict[str, Callable[..., Expr]] = {
     name: getattr(ufl, name)
@@ -26,7 +41,8 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "max": lambda *values: algebra.combine(classes.MaxValue, values),
     "where": classes.Conditional,
 }
-RESERVED = frozenset({*FUNCTIONS, "x", "pi", "and", "or", "manufactured"})
+RESERVED = frozenset({*FUNCTIONS, "pi", "and", "or", "manufactured"})
+"""No problem may declare these. Every other word of the language gives way to a declared name."""
 FUNCTIONS |= {
     "ln": ufl.ln,
     "arctan": ufl.atan,
@@ -35,39 +51,74 @@ FUNCTIONS |= {
     "coth": lambda a: divide(UNIT, ufl.tanh(a)),
 }
 
+type Place = tuple[Expr | float, ...]
+"""An entry for each coordinate, then one for time if that is fixed. A float is an infinite end."""
+
+type LiveConstants = dict[tuple[ufl.Constant, tuple[int, ...]], str]
+"""The name of the parameter that stands for each component of a `dolfinx.fem.Constant`."""
+
+
+class Held(NamedTuple):
+    """A derivative that is not expanded, because its operand may be a flux."""
+
+    operand: Expr
+    axis: Symbol
+
+
+class Placed(NamedTuple):
+    """An expression in the unknowns, taken at a place."""
+
+    value: Expr
+    place: Place
+
 
 class Scope:
     """The names of one problem.
 
     Attributes:
-        coordinates: x, or x and y.
-        unknowns: The names of the unknowns.
+        coordinates: X, or X and Y.
+        independent: The coordinates, and T if there is time.
+        axes: The same by the user's names, as they stand in derivatives.
+        unknowns: The names of the unknowns; `values` has their symbols.
         names: What each name stands for.
         functions: The names that may be followed by a place, as in `u(0)` or `c(x)`.
-        values: The symbols of the unknowns; likewise `slopes` and `curvatures` (in x).
-        held: Derivatives `(F)'` that are not expanded, because F may be a flux: a symbol for
-            each, with its F.
+        held: What the symbols for `(F)'` stand for.
+        placed: What the symbols for `u(0)` stand for.
+        ends: The finite ends of the domain.
+        live: The DOLFINx constants that were met.
+        coordinates_assumed: Whether the problem neither states nor shows all their names.
     """
 
     def __init__(
-        self, parameters: Iterable[str], dimension: int = 0, unknowns: Sequence[str] = ()
+        self,
+        parameters: Iterable[str],
+        dimension: int = 0,
+        unknowns: Sequence[str] = (),
+        labels: Sequence[str] | None = None,
+        live: LiveConstants | None = None,
     ) -> None:
+        """`labels` name the coordinates, and then time if there is any."""
+        labels = "xy"[:dimension] if labels is None else labels
         self.coordinates = (X, Y)[:dimension]
+        self.independent = (*self.coordinates, T)[: len(labels)]
+        self.axes = dict(zip(labels, self.independent, strict=True))
         self.unknowns = tuple(unknowns)
-        self.values, self.slopes, self.curvatures = (
-            [unknown(i, order) for i in range(len(unknowns))] for order in range(3)
-        )
-        self.held: dict[Symbol, Expr] = {}
-        self.names: dict[str, Expr] = {}
-        for i, name in enumerate(unknowns):
-            self.names |= {f"{name}_x": self.slopes[i], f"{name}_xx": self.curvatures[i]}
-            if dimension == 2:
-                self.names |= {f"{name}_y": U_Y, f"{name}_yy": U_YY, f"{name}_n": U_N}
+        self.values = [unknown(i) for i in range(len(unknowns))]
+        self.names: dict[str, Expr] = {"pi": PI, **self.axes}
         self.names |= dict(zip(unknowns, self.values, strict=True))
         self.names |= {name: parameter(name) for name in parameters}
-        self.functions = {name for name, value in self.names.items() if variables_in(value)}
-        self.names |= {"pi": PI} | {coordinate.name: coordinate for coordinate in self.coordinates}
+        self.functions = set(unknowns)
+        self.held: dict[Symbol, Held] = {}
+        self.placed: dict[Symbol, Placed] = {}
+        self.ends: list[Expr] = []
+        self.live = {} if live is None else live
+        self.coordinates_assumed = False
+        self._marks: dict[Held | Placed, Symbol] = {}
         self._operations = 0
+
+    def label(self, axis: Symbol) -> str:
+        """The user's name for a coordinate."""
+        return next(name for name, symbol in self.axes.items() if symbol is axis)
 
     def admit(self, expression: Expr) -> Expr:
         """The expression, once counted against the limits on the size of a problem."""
@@ -80,61 +131,126 @@ class Scope:
             )
         return expression
 
-    def derivative(self, expression: Expr, *, piecewise: bool = False) -> Expr:
-        """`(expression)'`. With `piecewise`, data that may jump is taken piece by piece."""
-        if expression in self.values or expression in self.slopes:
-            return unknown(expression.index, expression.orders[0] + 1)
-        inner = [self.held[s] for s in variables_in(expression) if s in self.held]
-        expression = self.admit(self.expanded(expression))
+    def subscripted(self, word: str) -> Expr | None:
+        """The derivative that an undeclared word such as `u_xx` or `u_n` stands for, if any."""
+        name, _, subscript = word.rpartition("_")
+        value = self.names[name] if name in self.functions else name and self.subscripted(name)
+        if not isinstance(value, Expr) or not variables_in(value):
+            return None
+        if subscript == "n" or split_subscript(subscript, self.axes):
+            return self.by_subscript(value, subscript, piecewise=False)
+        return None
+
+    def by_subscript(self, expression: Expr, subscript: str, *, piecewise: bool) -> Expr:
+        """The derivative in the coordinates that a subscript spells; `n` is the outward normal."""
+        labels = split_subscript(subscript, self.axes)
+        if not labels and subscript == "n" and expression in self.values:
+            return outward(expression.index)
+        if not labels:
+            raise InputError(f"{brief(subscript)} is not a coordinate; {self.advice(subscript)}")
+        for label in labels:
+            expression = self.derivative(expression, self.axes[label], piecewise=piecewise)
+        return expression
+
+    def derivative(self, expression: Expr, axis: Symbol = X, *, piecewise: bool = False) -> Expr:
+        """The derivative in a coordinate. With `piecewise`, data may jump."""
+        if isinstance(expression, Unknown):
+            return _next_derivative(expression, axis)
         variables = variables_in(expression)
-        if not variables.isdisjoint(self.curvatures):
+        if marks := variables & self.placed.keys():
+            places = {self.placed[mark].place for mark in marks}
+            if len(places) > 1:
+                raise InputError("this differentiates values at several places; write u'(0)")
+            value = substitute(expression, {mark: self.placed[mark].value for mark in marks})
+            return self.at(self.derivative(value, axis, piecewise=True), places.pop())
+        if any(may_jump(self.held[s].operand) for s in variables & self.held.keys()):
             raise InputError(
-                "derivatives past the second are not supported; write a system of second-order"
-                " equations, with a new unknown such as v = u''"
+                "this differentiates twice something that may jump; give the inner derivative a"
+                " name in [define] if it is data, or else make it an unknown of its own"
             )
-        if any(map(may_jump, inner)):
-            raise InputError(
-                "this differentiates twice something that may jump; give the derivative a name"
-                " in [define], where it is taken piece by piece"
-            )
-        is_flux = not variables.isdisjoint(self.slopes)
-        if is_flux or (may_jump(expression) and not (piecewise and variables <= {X})):
-            mark = Symbol("(...)'")
-            self.held[mark] = expression
-            return mark
-        return self.admit(self.differentiated(expression))
+        expression = self.admit(self.expanded(expression))
+        is_data = variables <= set(self.independent)
+        if axis is T and not (is_data and piecewise) and _jumps_in_time(expression):
+            raise InputError("this differentiates in time something that may jump; smooth it")
+        if axis is T or (is_data and (piecewise or not may_jump(expression))):
+            return self.admit(self.differentiated(expression, axis))
+        return self._mark(Held(expression, axis), self.held)
 
-    def differentiated(self, expression: Expr) -> Expr:
-        """The derivative in x by the chain rule, piece by piece."""
-        return unfolded(total_derivative(expression, len(self.unknowns)))
+    def at(self, value: Expr, place: Place) -> Symbol:
+        """A symbol for the value at a place."""
+        return self._mark(Placed(self.expanded(value), place), self.placed)
 
-    def expanded(self, expression: Expr) -> Expr:
-        """The expression with every held derivative taken by the chain rule."""
-        marks = variables_in(expression) & self.held.keys() if self.held else ()
+    def _mark[M: (Held, Placed)](self, meaning: M, table: dict[Symbol, M]) -> Symbol:
+        mark = self._marks.setdefault(meaning, Symbol(f"mark {len(self._marks)}"))
+        table[mark] = meaning
+        return mark
+
+    def differentiated(self, expression: Expr, axis: Symbol = X) -> Expr:
+        """The total derivative in a coordinate by the chain rule, piece by piece."""
+        seeds = {axis: ONE}
+        for variable in variables_in(expression) - set(self.independent):
+            if not isinstance(variable, UnknownConstant):
+                seeds[variable] = _next_derivative(variable, axis)
+        return unfolded(chain_rule(expression, seeds))
+
+    def expanded(self, expression: Expr, keep: Iterable[Symbol] = ()) -> Expr:
+        """The expression with the held derivatives, less those to `keep`, taken piece by piece."""
+        marks = (variables_in(expression) & self.held.keys()) - set(keep) if self.held else ()
         if not marks:
             return expression
-        return substitute(expression, {m: self.differentiated(self.held[m]) for m in marks})
+        taken = {mark: self.admit(self.differentiated(*self.held[mark])) for mark in marks}
+        return substitute(expression, taken)
+
+    def require_data(self, expression: Expr, *, constant: bool = False) -> Expr:
+        """The expression, which must not hold an unknown, nor with `constant` a coordinate."""
+        expression = self.expanded(expression)
+        variables = variables_in(expression)
+        if constant and variables:
+            raise InputError("this must be a constant; use only numbers and parameters")
+        if not variables <= set(self.independent):
+            constants = [s.name for s in variables if isinstance(s, UnknownConstant)]
+            listed = ", ".join(map(brief, [*self.unknowns, *sorted(constants)]))
+            alone = " and ".join(self.axes)
+            raise InputError(f"this must not hold an unknown ({listed}); write it in {alone} alone")
+        return expression
 
     def advice(self, name: str) -> str:
-        """What to do about a name that is not declared."""
-        spelt = self._as_product(name)
+        """What to do about a name that is not declared.
+
+        It may be a forgotten parameter, so that remedy is always among those offered.
+        """
+        stem, _, subscript = name.rpartition("_")
+        letter = subscript[:1] if stem in self.unknowns else name
+        declare = "give it a value under [parameters]"
         if name == "e":
             return "write exp(1) for Euler's number, or give e a value under [parameters]"
         if name == "manufactured":
             return "it must be the whole right-hand side of an equation"
-        if name in ("x", "y") and not self.coordinates:
-            return f"this must be a constant; formulas in {name} belong under [define]"
-        if name.removesuffix("_xy").removesuffix("_yx") in self.unknowns:
-            return "mixed derivatives are not supported"
-        if name.removesuffix("_y").removesuffix("_yy") in self.unknowns:
+        if not self.coordinates:
+            if name in ("x", "y"):
+                return f"this must be a constant; formulas in {name} belong under [define]"
+        elif letter == "y" and name != letter and len(self.coordinates) == 1:
             return "for two dimensions give a rectangle, such as domain = [[0, 1], [0, 1]]"
-        if name[0] == "d" and name.lstrip("d2") in (*self.unknowns, "x"):
-            return "write derivatives as u' and u''"
-        if len(spelt) > 1:
-            return f"write {'*'.join(spelt)} for a product"
-        declare = "give it a value under [parameters] or a formula under [define]"
-        plain = [known for known in self.names if known.rpartition("_")[0] not in self.unknowns]
-        return suggestion(name, [*FUNCTIONS, *plain]) or declare
+        elif letter == "t" and T not in self.independent:
+            declare += ", or for a problem in time add time = [0, 1] and `initial`"
+        if self.coordinates_assumed and stem not in self.unknowns:
+            listed = f'"{name[:60]}"' + ", ..." * (len(self.coordinates) == 2)
+            declare = (
+                f"if it is a coordinate, add variables = [{listed}]; if it is a constant, {declare}"
+            )
+        else:
+            declare += " or a formula under [define]"
+        return self.likely_spelling(name, declare)
+
+    def likely_spelling(self, name: str, otherwise: str) -> str:
+        """A product or a known name that may be meant, before another remedy."""
+        if len(factors := self._as_product(name)) > 1:
+            return f"write {'*'.join(factors)} for a product; otherwise, {otherwise}"
+        # r and R, or k1 and k2, are different quantities more often than slips of the hand.
+        stem = _stem(name)
+        known = [n for n in self.names if len(n) > 2 < len(name) and _stem(n) != stem]
+        question = suggestion(name, [*FUNCTIONS, *known] if len(name) > 2 else [])
+        return f"{question} If not: {otherwise}" if question else otherwise
 
     def _as_product(self, name: str) -> list[str]:
         factors: list[str] = []
@@ -146,13 +262,33 @@ class Scope:
             name = name.removeprefix(factors[-1])
         return [] if name else factors
 
-    def require_data(self, expression: Expr, *, constant: bool = False) -> Expr:
-        """The expression, which must not hold an unknown, nor with `constant` a coordinate."""
-        expression = self.expanded(expression)
-        variables = variables_in(expression)
-        if constant and variables:
-            raise InputError("this must be a constant; use only numbers and parameters")
-        if not variables <= set(self.coordinates):
-            listed = ", ".join(map(brief, self.unknowns))
-            raise InputError(f"this must not hold an unknown ({listed}); write it in x alone")
-        return expression
+
+def split_subscript(subscript: str, labels: Iterable[str]) -> list[str]:
+    """The coordinates that a subscript spells, as `xxy` or `etaeta` do; none if it does not."""
+    pattern = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
+    found = re.findall(pattern, subscript) if pattern else []
+    return found if "".join(found) == subscript else []
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"_.*|\d+$", "", name).lower()
+
+
+def _next_derivative(variable: Symbol, axis: Symbol) -> Symbol:
+    if isinstance(variable, Unknown) and axis is not T:
+        in_x, in_y = variable.orders
+        if in_x + in_y >= MAX_ORDER:
+            raise InputError(f"this derivative is past the limit of order {MAX_ORDER}")
+        return unknown(variable.index, in_x + (axis is X), in_y + (axis is Y))
+    if isinstance(variable, Unknown) and variable.orders == (0, 0):
+        return rate(variable.index)
+    if isinstance(variable, Unknown | Rate):
+        raise InputError(
+            "a derivative in time must be of first order and not mixed; u_tt and u_xt are not"
+            " supported"
+        )
+    raise InputError("an outward derivative or an integral cannot be differentiated")
+
+
+def _jumps_in_time(expression: Expr) -> bool:
+    return bool(algebra.jump_variables(expression) - {X, Y})

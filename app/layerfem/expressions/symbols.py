@@ -68,6 +68,14 @@ class Unknown(Symbol):
         self.index, self.orders = index, orders
 
 
+class Rate(Symbol):
+    """The derivative in time of unknown number `index`. A model has a capacity in its place."""
+
+    def __init__(self, index: int) -> None:
+        super().__init__(f"u{index}_t")
+        self.index = index
+
+
 class PointValue(Symbol):
     """The value of `unknown(self.unknown, *self.orders)` at a place.
 
@@ -132,6 +140,11 @@ def unknown(index: int, order_x: int = 0, order_y: int = 0) -> Unknown:
     if key not in _unknowns:
         _unknowns[key] = _interned(Unknown, int(index), (int(order_x), int(order_y)))
     return _unknowns[key]
+
+
+def rate(index: int) -> Rate:
+    """The derivative in time of unknown number `index`."""
+    return _interned(Rate, index)
 
 
 def outward(index: int) -> Symbol:

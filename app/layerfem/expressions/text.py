@@ -11,6 +11,7 @@ from layerfem.errors import InputError
 from layerfem.limits import MAX_FORMULA_LENGTH
 
 MINUS_SIGNS = "−–—‐‑‒﹣－"
+CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 _LETTERS = (
     "alpha beta gamma delta eps zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma"
@@ -21,7 +22,7 @@ _GREEK |= {letter.upper(): name.title() for letter, name in _GREEK.items()}
 _SPELL_GREEK = str.maketrans(_GREEK | {"ɛ": "eps", "∆": "Delta"})
 
 _PRIMES = dict.fromkeys("'′’‘´`ʹʼ", 1) | dict.fromkeys('"″”“ʺ', 2) | {"‴": 3, "⁗": 4}
-_SIGNS = {sign: sign for sign in ("<=", ">=", *"+-*/^()[]{},;=<>√")}
+_SIGNS = {sign: sign for sign in ("<=", ">=", *"+-*/^()[]{},;=<>√∂∇")}
 _SIGNS |= dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys("·⋅×∗∙•", "*") | dict.fromkeys("÷∕⁄", "/")
 _SIGNS |= {"**": "^", "ˆ": "^", "==": "=", "&": "and", "&&": "and", "||": "or"}
 _SIGNS |= {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">="}
@@ -31,21 +32,20 @@ _TOKEN = re.compile(
     rf"""(?P<space>[\s\u200b-\u200d\u2060-\u2062\ufeff]+)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+{MINUS_SIGNS}]?[0-9]+)?)
     |(?P<laplacian>∇²|∇\^2|∆)
-    |(?P<name>[^{_NOT_IN_NAMES}\d][^{_NOT_IN_NAMES}]*)
+    |(?P<name>[^{_NOT_IN_NAMES}\d][^{_NOT_IN_NAMES}]*(?:(?<=_)\{{\w+\}})?|∞)
     |(?P<superscript>[⁻⁺]?[⁰¹²³⁴-⁹]+)
     |(?P<sign>\*\*|[<>=]=|&&|\|\||.)""",
     re.VERBOSE | re.DOTALL,
 )
 _GREEK_LETTER = re.compile(r"([Α-ωɛ](?:_[^\W_]+|[0-9]*))")
+_GREEK_SUBSCRIPT = re.compile("(?<=[^Α-ωɛ]_)[Α-ωɛ]+|(?<=^_)[Α-ωɛ]+")
 _ASCII_MINUS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-"))
 _REMEDIES = {
     "|": "write abs(x) for |x|, and 'or' between conditions",
     "\\": "write formulas without LaTeX commands, such as eps*u'' + sin(x)/2",
     "$": "leave out the dollar signs",
     "%": "write a percentage as a decimal",
-    "∂": "write derivatives as u', u'', or u_x, u_xx",
-    "∇": "write derivatives as u', u'', or u_x, u_xx",
-    "∞": "cut the domain off at a finite place",
+    "∫": "write integral(...) for the integral over the domain",
     "⁻": "write this power with ^, such as e^(-x)",
 }
 
@@ -74,7 +74,7 @@ def tokenize(text: str, names: Container[str]) -> list[Token]:
     for match in _TOKEN.finditer(text):
         kind, word, span = str(match.lastgroup), match.group(), match.span()
         if kind == "name":
-            for name in _split_name(word, names):
+            for name in _split_name(word.replace("{", "").replace("}", ""), names):
                 tokens.append(Token(name if name in ("and", "or") else kind, name, *span))
         elif kind in ("number", "superscript", "laplacian"):
             plain = unicodedata.normalize("NFKC", word).translate(_ASCII_MINUS)
@@ -94,7 +94,8 @@ def _split_name(word: str, names: Container[str]) -> list[str]:
     if word.isascii() or canonical(word) in names:
         return [canonical(word)]
     pieces = []
-    for piece in filter(None, _GREEK_LETTER.split(unicodedata.normalize("NFKC", word))):
+    word = _GREEK_SUBSCRIPT.sub(lambda s: canonical(s[0]), unicodedata.normalize("NFKC", word))
+    for piece in filter(None, _GREEK_LETTER.split(word)):
         name = canonical(piece)
         indexed = re.sub(r"(?<=[^\W\d_])(?=\d+$)", "_", name)
         spellings = [s for n in (name, indexed) for s in (n, re.sub("^eps", "epsilon", n))]

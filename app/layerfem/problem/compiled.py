@@ -12,6 +12,7 @@ from layerfem.coefficients.breakpoints import Switches
 from layerfem.expressions.calculus import is_zero, partial, substitute, total_derivative
 from layerfem.expressions.symbols import ZERO, X, symbols_in, unknown
 from layerfem.expressions.tape import Stage, Tape
+from layerfem.problem.matching import owners
 from layerfem.problem.model import Model, Side
 
 
@@ -107,7 +108,7 @@ class CompiledModel:
 
     @cached_property
     def conductivity(self) -> list[Expr]:
-        """The derivative of each flux by the slope of its own unknown."""
+        """The derivative of each flux by du of its own unknown."""
         return [self.fluxes.derivatives.get(Entry(i, i, 1), ZERO) for i in range(self.size)]
 
     @cached_property
@@ -163,23 +164,11 @@ def _conditions_at(model: Model, side: Side) -> list[Expr]:
 
 
 def _by_unknown(conditions: Sequence[Expr]) -> list[Expr]:
-    """Give each condition to an unknown that it is about, those with the least choice first."""
-    free = list(range(len(conditions)))
-    candidates = []
-    for condition in conditions:
-        used = symbols_in(condition)
-        slopes, values = ([i for i in free if unknown(i, order) in used] for order in (1, 0))
-        candidates.append((bool(slopes), slopes or values, condition))
-    ordered, left_over = {}, []
-    for _, choices, condition in sorted(candidates, key=lambda c: (len(c[1]), c[0])):
-        owner = next((i for i in choices if i in free), None)
-        if owner is None:
-            left_over.append(condition)
-        else:
-            ordered[owner] = condition
-            free.remove(owner)
-    ordered.update(zip(free, left_over, strict=True))
-    return [ordered[i] for i in sorted(ordered)]
+    """Each condition at the place of an unknown that it holds, or else of one that is left."""
+    chosen = owners(conditions, len(conditions))
+    left = (i for i in range(len(conditions)) if i not in chosen)
+    places = [next(left) if owner is None else owner for owner in chosen]
+    return [conditions[places.index(i)] for i in range(len(conditions))]
 
 
 @lru_cache(maxsize=16)

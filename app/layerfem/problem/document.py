@@ -3,7 +3,6 @@
 import re
 import tomllib
 from decimal import Decimal, InvalidOperation
-from typing import Any
 
 from layerfem.errors import InputError
 from layerfem.expressions.scope import RESERVED
@@ -16,20 +15,27 @@ _EXAMPLES = {
     "domain": "[0, 1]",
     "boundary": '["u(0) = 0", "u(1) = 0"]',
 }
-_TABLES = ("parameters", "define")
-_KEYS = (*_EXAMPLES, "title", "unknowns", "exact", "guess", *_TABLES)
+_TABLES = ("parameters", "define", "unknown_parameters", "outputs")
+_OPTIONAL = ("exact", "guess", "unknowns", "title")
+_KEYS = (*_EXAMPLES, *_OPTIONAL, "variables", "time", "initial", *_TABLES)
+_SPELLINGS = {"variable": "variables"}
 _SYNONYMS = {
     **dict.fromkeys(("bc", "bcs", "conditions"), "boundary"),
     **dict.fromkeys(("interval", "range"), "domain"),
     **dict.fromkeys(("ode", "pde", "eq"), "equation"),
     **dict.fromkeys(("params", "constants"), "parameters"),
-    **{"solution": "exact", "name": "title", "variables": "unknowns", "functions": "define"},
+    **dict.fromkeys(("coordinate", "coordinates", "independent"), "variables"),
+    **dict.fromkeys(("t", "tspan", "times"), "time"),
+    **dict.fromkeys(("ic", "ics"), "initial"),
+    **dict.fromkeys(("eigenvalue", "eigenvalues"), "unknown_parameters"),
+    **{"solution": "exact", "name": "title", "functions": "define", "results": "outputs"},
 }
 _UNREAD = "\ufffd"
 _PIECE = re.compile(
     r'''(?P<kept>"""(?:\\.|[^\\])*?(?:"""|\\?\Z)|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*'|\#[^\n]*)'''
     r"""|[“„”](?P<quoted>[^“”„"\n\\]*)[”“"]"""
     r"|(?<![^\n])(?P<indent>[ \t]*)(?P<key>\w+)(?=[ \t]*=)"
+    r"|(?P<infinity>∞|(?<=[\[,\s+-])(?i:infinity|inf)(?=\s*[\],]))"
     rf"|(?P<minus>[{MINUS_SIGNS}])|(?P<space>[^\S\n\t ]|[\u200b\ufeff])",
     re.DOTALL,
 )
@@ -69,11 +75,12 @@ def normalised(text: str) -> str:
     return re.sub("\r\n?|[\x85\u2028\u2029]", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def read_document(text: str) -> dict[str, Any]:
+def read_document(text: str) -> dict[str, object]:
     """The entries of a problem file, under the names of `Problem`'s keywords."""
-    document: dict[str, Any] = {}
+    document: dict[str, object] = {}
     for given, value in _parse_toml(text).items():
-        key = given.strip().lower()
+        key = re.sub("[ -]", "_", given.strip().lower())
+        key = _SPELLINGS.get(key, key)
         if key not in _KEYS:
             raise InputError(f"unknown key {brief(given)}; {_advice(key, value)}")
         if key in document:
@@ -83,29 +90,33 @@ def read_document(text: str) -> dict[str, Any]:
         if key not in document:
             _check_not_misplaced(key, document)
             raise InputError(f"the key {key!r} is missing; add a line such as {key} = {example}")
-    for key in "exact", "guess", "unknowns", "title":
+    for key in (*_OPTIONAL, *["initial"] * ("time" in document)):
         _check_not_misplaced(key, document)
+    for key in "time", "variables":  # A number of that name is a parameter.
+        _check_not_misplaced(key, document, list)
     _match_case(document)
     return document
 
 
-def _advice(key: str, value: Any) -> str:
+def _advice(key: str, value: object) -> str:
     meant = suggestion(_SYNONYMS.get(key, key), _KEYS)
     if not meant and isinstance(value, int | Decimal):
         return "put parameters below a line [parameters]"
     return meant or f"the keys are {', '.join(_KEYS)}"
 
 
-def _check_not_misplaced(key: str, document: dict[str, Any]) -> None:
+def _check_not_misplaced(key: str, document: dict[str, object], kind: type = object) -> None:
     """In TOML, a key that is added at the end of a file falls into the last table."""
     for table in _TABLES:
         entries = document.get(table)
-        inside = isinstance(entries, dict) and key in map(str.lower, entries)
+        inside = isinstance(entries, dict) and any(
+            name.lower() == key and isinstance(value, kind) for name, value in entries.items()
+        )
         if inside and key not in document and key not in map(str.lower, _words(document)):
             raise InputError(f"the key {key!r} is inside [{table}]; move it above that line")
 
 
-def _words(value: Any) -> set[str]:
+def _words(value: object) -> set[str]:
     """The words in all the formulas."""
     if isinstance(value, dict):
         value = [entry for key, entry in value.items() if key != "title"]
@@ -114,11 +125,17 @@ def _words(value: Any) -> set[str]:
     return set(re.findall(r"[^\W\d]\w*", value, re.ASCII)) if isinstance(value, str) else set()
 
 
-def _match_case(document: dict[str, Any]) -> None:
+def _match_case(document: dict[str, object]) -> None:
     """Respell a key such as EPS that the formulas use only as eps. K and k stay two names."""
     words = _words(document)
-    tables = [document[key] for key in _TABLES if isinstance(document.get(key), dict)]
-    taken = {*RESERVED, "u", "y", "e", *_words(document.get("unknowns"))}.union(*tables)
+    named = (document.get(key) for key in _TABLES if key != "outputs")
+    tables = [table for table in named if isinstance(table, dict)]
+    taken = {*RESERVED, *"uxye", *"t" * ("time" in document)}.union(*tables)
+    taken |= _words([document.get("unknowns"), document.get("variables")])
+    declared = {name.lower() for table in tables for name in table}
+    for word in words:  # c_r and dc/dr show that r is a coordinate, and so not the parameter R.
+        if word.lower() not in declared and (shown := re.search(r"(?:^d|_)([^_])\1*$", word)):
+            taken.add(shown[1])
     spellings: dict[str, list[str]] = {}
     for word in words - taken:
         spellings.setdefault(word.lower(), []).append(word)
@@ -137,7 +154,7 @@ def _decimal(text: str) -> Decimal:
         return Decimal("1e999999")
 
 
-def _parse_toml(text: str) -> dict[str, Any]:
+def _parse_toml(text: str) -> dict[str, object]:
     if long_key := _LONG_KEY.search(text):  # tomllib's memory grows with the square of their parts.
         raise InputError(f"too many dots in {brief(long_key.group())}; use plain keys")
     try:
@@ -158,6 +175,8 @@ def _retyped(piece: re.Match[str]) -> str:
         return f'"{piece["quoted"]}"'
     if piece["key"] and not piece["key"].isascii():
         return f'{piece["indent"]}"{piece["key"]}"'
+    if piece["infinity"]:
+        return "inf"
     return "-" if piece["minus"] else " " if piece["space"] else piece.group()
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from ufl.core.expr import Expr
 
 type Point = tuple[Expr, Expr]
@@ -13,9 +14,6 @@ class Box:
     """An interval or a rectangle: for each axis its two ends, None where one is infinite."""
 
     ends: tuple[tuple[Expr | None, Expr | None], ...]
-
-    def __iter__(self):  # Until coefficients/equations.py reads `ends`.
-        return iter(self.ends[0])
 
     @property
     def finite(self) -> bool:
@@ -69,5 +67,18 @@ class MeshFile:
     path: Path
 
 
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """A plane domain by the exterior facets of a mesh.
+
+    Attributes:
+        nodes: By edge, node and axis: the geometry's nodes, in order along the edge either way.
+        names: For each edge, the names of the parts that it is in.
+    """
+
+    nodes: np.ndarray
+    names: tuple[frozenset[str], ...]
+
+
 type Shape = Disk | Ellipse | Polygon | Union | Difference
-type Domain = Box | Shape | MeshFile
+type Domain = Box | Shape | MeshFile | Edges

@@ -7,17 +7,19 @@ import runpy
 import traceback
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 from layerfem.errors import InputError
 from layerfem.expressions.text import located, suggestion
 from layerfem.limits import MAX_FILE_BYTES
 from layerfem.problem import catalogue
 from layerfem.problem.document import check_size, decode, normalised, read_document
+from layerfem.problem.geometry import is_mesh_file
 from layerfem.problem.problem import Problem
+from layerfem.problem.reading import Given
+from layerfem.problem.statement import read_statement
 
 
-def load(source: str | os.PathLike[str], /, **overrides: Any) -> Problem:
+def load(source: str | os.PathLike[str], /, **overrides: Given) -> Problem:
     """The problem in a `.toml` or `.py` file, or the one of that name in the catalogue.
 
     A TOML file is data. A Python file is run, and must define `problem`.
@@ -35,26 +37,46 @@ def load(source: str | os.PathLike[str], /, **overrides: Any) -> Problem:
     with located(name):
         path = _find(name)
         data = _read(path)
-        problem = _run(path) if path.suffix.lower() == ".py" else _parse(decode(data))
+        problem = _run(path) if path.suffix.lower() == ".py" else _parse(decode(data), path.parent)
     return _named(problem, name, overrides)
 
 
-def loads(text: str, /, **overrides: Any) -> Problem:
-    """The problem in the text of a TOML file, with new values for any parameters."""
+def loads(text: str, /, **overrides: Given) -> Problem:
+    """The problem in the text of a TOML file, with new values for any parameters.
+
+    Files that it names are looked for in the working directory.
+    """
     check_size(len(text))
-    return _named(_parse(text), "", overrides)
+    return _named(_parse(text, Path()), "", overrides)
 
 
-def _named(problem: Problem, name: str, overrides: dict[str, Any]) -> Problem:
+def _named(problem: Problem, name: str, overrides: dict[str, Given]) -> Problem:
     problem = copy.copy(problem)
     problem.name = name
     return problem.with_parameters(**overrides) if overrides else problem
 
 
-@lru_cache(maxsize=64)
-def _parse(text: str) -> Problem:
+def _parse(text: str, folder: Path) -> Problem:
+    """The problem in a text whose relative paths start from `folder`."""
     text = normalised(text)
-    problem = Problem(**read_document(text))
+    document = _document(text)
+    if not is_mesh_file(document["domain"]):
+        return _self_contained(text)
+    # Not cached, as the other file may change. A path may come from Windows.
+    path = os.path.expanduser(str(document["domain"]).strip().replace("\\", "/"))
+    return _problem(text, document | {"domain": folder / path})
+
+
+_document = lru_cache(maxsize=64)(read_document)
+
+
+@lru_cache(maxsize=64)
+def _self_contained(text: str) -> Problem:
+    return _problem(text, _document(text))
+
+
+def _problem(text: str, document: dict[str, object]) -> Problem:
+    problem = Problem.from_statement(read_statement(document), document.get("title", ""))
     problem.text = text
     return problem
 

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from layerfem.expressions.algebra import multiply, unfolded, variables_in
 from layerfem.expressions.calculus import partial
-from layerfem.expressions.symbols import U_X, U_Y, ZERO, U, X, Y
+from layerfem.expressions.symbols import U_X, U_Y, ZERO, PointValue, U, X, Y, nodes_in
 from layerfem.problem.domains import Box, Domain
 
 
@@ -136,6 +136,13 @@ class Model:
         return end
 
     @cached_property
+    def point_values(self) -> list[tuple[str, PointValue]]:
+        """Those in the conditions and in the outputs, each with the key that it stands under."""
+        keyed = [("boundary", c.residual) for c in self.conditions if c.place == Nonlocal()]
+        keyed += [(f"output {name}", expression) for name, expression in self.outputs.items()]
+        return [(key, s) for key, e in keyed for s in nodes_in(e) if isinstance(s, PointValue)]
+
+    @cached_property
     def is_two_point(self) -> bool:
         """Whether it is of second order on a finite interval, with half the conditions at each end.
 
@@ -178,6 +185,3 @@ class Model:
     @property
     def _on_finite_box(self) -> bool:
         return isinstance(self.domain, Box) and self.domain.finite
-
-
-LineModel = Model  # Until coefficients/equations.py has the new name.

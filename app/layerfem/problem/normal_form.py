@@ -1,43 +1,43 @@
-"""Equations as written, brought to the normal forms of `layerfem.problem.model`."""
+"""Equations as written, brought to the normal form of `layerfem.problem.model`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ufl import classes
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
+from layerfem.expressions.affine import Terms, eliminate, split
 from layerfem.expressions.algebra import (
     NOUGHT,
     UNIT,
-    add,
     divide,
     may_jump,
     multiply,
     negate,
-    subtract,
     total,
-    unfolded,
     variables_in,
 )
-from layerfem.expressions.calculus import partial, substitute
-from layerfem.expressions.scope import U_XX, U_YY, Scope
-from layerfem.expressions.symbols import ZERO, Number, Symbol, U, X, Y
+from layerfem.expressions.calculus import substitute
+from layerfem.expressions.scope import Held, Scope
+from layerfem.expressions.symbols import ZERO, Rate, Symbol, T, Unknown, X, Y, number, rate, unknown
 from layerfem.expressions.text import located
 from layerfem.limits import MAX_MIXED_EQUATIONS
+from layerfem.problem.matching import assign
+from layerfem.problem.model import Equation
 
-type Terms = dict[Symbol | None, Expr]
-"""The factor of each of some symbols, and under None the rest."""
+_NO_DIFFUSION = "there is no diffusion, nor any derivative in space; add a term such as -eps*u''"
+_NOT_LINEAR = (
+    "the equation is not linear in its highest derivatives (or in the derivative of something that"
+    " jumps); solve it for the highest, or write it as -div(F) + g = 0 with F and g in lower ones"
+)
 
-_NO_DIFFUSION = "there is no diffusion; add a second derivative, such as -eps*u''"
 
+class _Divergence(NamedTuple):
+    """The term factor * d(flux)/d(axis)."""
 
-class Row(NamedTuple):
-    """The equation -multiplier (flux)' + lower = 0."""
-
+    factor: Expr
     flux: Expr
-    multiplier: Expr
-    lower: Expr
+    axis: Symbol
 
 
 def label(key: str, index: int, count: int) -> str:
@@ -47,195 +47,207 @@ def label(key: str, index: int, count: int) -> str:
 
 def manufactured_source(left: Expr, exact: Sequence[Expr], scope: Scope) -> Expr:
     """The value of an equation's left side at the exact solution, piece by piece."""
-    left = scope.expanded(left)
-    replacements = dict(zip(scope.values, exact, strict=True))
-    wanted = variables_in(left)
-    for name, solution in zip(scope.unknowns, exact, strict=True):
-        for axis in scope.coordinates:
-            first, second = (scope.names[f"{name}_{axis.name * order}"] for order in (1, 2))
-            if first in wanted or second in wanted:
-                replacements[first] = _derivative(solution, axis)
-                replacements[second] = _derivative(replacements[first], axis)
+    left, replacements = scope.expanded(left), {}
+    for symbol in variables_in(left):
+        if isinstance(symbol, Unknown | Rate):
+            axes = (
+                [T] if isinstance(symbol, Rate) else [X] * symbol.orders[0] + [Y] * symbol.orders[1]
+            )
+            replacements[symbol] = exact[symbol.index]
+            for axis in axes:
+                if len(axes) > 2:  # Each derivative may double the size.
+                    scope.admit(replacements[symbol])
+                replacements[symbol] = scope.differentiated(replacements[symbol], axis)
     return substitute(left, replacements)
 
 
-def _derivative(expression: Expr, axis: Symbol) -> Expr:
-    return unfolded(partial(expression, axis))
+def normal_form(
+    residuals: Sequence[Expr], scope: Scope
+) -> tuple[tuple[int, ...], tuple[Equation, ...]]:
+    """The order of each unknown, and the equations `residuals` = 0, each at its unknown's place."""
+    with located("equation"):
+        form = _NormalForm(residuals, scope)
+        rows = form.with_one_rate_each()
+    equations = []
+    for index, row in enumerate(rows):
+        with located(label("equation", index, len(rows))):
+            equations.append(form.equation(row.get(None, NOUGHT)))
+    with located("equation"):
+        found = [equation for equation in equations if equation is not None]
+        if len(found) < len(equations):
+            found = form.by_elimination()
+        return form.orders, form.sorted_by_unknown(found, rows)
 
 
-def plane_form(residual: Expr, scope: Scope) -> tuple[tuple[Expr, Expr], Expr]:
-    """The two diffusion coefficients and the rest of the equation `residual` = 0."""
-    terms = _split(residual, {U_XX, U_YY})
-    for symbol, name in (U_XX, "xx"), (U_YY, "yy"):
-        written = f"{scope.unknowns[0]}_{name}"
-        if symbol not in terms:
-            raise InputError(f"there is no diffusion in {name[0]}; add a term -eps*{written}")
-        if variables_in(terms[symbol]):
+class _NormalForm:
+    """The derivatives of a system, sorted into the highest of each unknown and the lower ones."""
+
+    def __init__(self, residuals: Sequence[Expr], scope: Scope) -> None:
+        self.scope = scope
+        self.orders = self._orders(residuals)
+        self.highest: dict[Symbol, list[Held]] = {}
+        self.in_flux: list[set[Symbol]] = []
+        for i, order in enumerate(self.orders):
+            if len(scope.coordinates) == 2:
+                du_dx, du_dy = unknown(i, 1, 0), unknown(i, 0, 1)
+                self.highest[unknown(i, 2, 0)] = [Held(du_dx, X)]
+                self.highest[unknown(i, 0, 2)] = [Held(du_dy, Y)]
+                self.highest[unknown(i, 1, 1)] = [Held(du_dy, X), Held(du_dx, Y)]
+            elif order:
+                self.highest[unknown(i, order)] = [Held(unknown(i, order - 1), X)]
+            own = (s for s in self.highest if s.index == i)
+            self.in_flux.append({held.operand for s in own for held in self.highest[s]})
+        self.next_to_highest = set().union(*self.in_flux)
+        # A derivative that is no flux is a term of lower order, like any other.
+        self.fluxes = self.highest | {
+            mark: [held]
+            for mark, held in scope.held.items()
+            if may_jump(held.operand) or variables_in(held.operand) & self.next_to_highest
+        }
+        self.residuals = [scope.expanded(residual, keep=self.fluxes) for residual in residuals]
+
+    def _orders(self, residuals: Sequence[Expr]) -> tuple[int, ...]:
+        scope, orders = self.scope, [0] * len(self.scope.unknowns)
+        symbols = variables_in(*residuals)
+        held = (scope.held[symbol].operand for symbol in symbols & scope.held.keys())
+        for raised, group in enumerate((symbols, variables_in(*held))):
+            for symbol in group:
+                if isinstance(symbol, Unknown):
+                    orders[symbol.index] = max(orders[symbol.index], sum(symbol.orders) + raised)
+                elif symbol.name.endswith("_n") and type(symbol) is Symbol:
+                    raise InputError("an outward derivative can stand only in a boundary condition")
+                elif raised and isinstance(symbol, Rate):
+                    raise InputError("mixed derivatives in space and time are not supported")
+        if not any(orders):
+            raise InputError(_NO_DIFFUSION)
+        for name, order in zip(scope.unknowns, orders, strict=True):
+            if len(scope.coordinates) == 2 and order != 2:
+                raise InputError(
+                    f"{name} is of order {order}, and in two dimensions each unknown must be of"
+                    " second order; " + ("write a system" if order > 2 else "add diffusion")
+                )
+        return tuple(orders)
+
+    def with_one_rate_each(self) -> list[Terms]:
+        """The equations split by derivatives in time, with at most one left in each."""
+        rates = [rate(i) for i in range(len(self.orders))]
+        fault = "the equation is not linear in its derivatives in time; solve it for u_t"
+        rows = [split(residual, rates, fault) for residual in self.residuals]
+        capacities = [row[symbol] for row in rows for symbol in row if symbol is not None]
+        if T in self.scope.independent and not capacities:
+            raise InputError("there is no derivative in time; add u_t, or leave out `time`")
+        if variables_in(*capacities) & self.fluxes.keys():
+            raise InputError("the factor of a derivative in time cannot hold a highest derivative")
+        _check_mixing(rows, "derivatives in time")
+        eliminate(rows, rates)
+        if any(len(row.keys() - {None}) > 1 for row in rows):
+            raise InputError("the equations cannot be solved for their derivatives in time")
+        return rows
+
+    def equation(self, residual: Expr) -> Equation | None:
+        """One equation, or None if it mixes the highest derivatives of several unknowns."""
+        scope, terms = self.scope, split(residual, self.fluxes, _NOT_LINEAR)
+        lower = terms.pop(None, NOUGHT)
+        parts = [
+            _Divergence(divide(factor, number(len(self.fluxes[mark]))), *held)
+            for mark, factor in terms.items()
+            for held in self.fluxes[mark]
+        ]
+        if variables_in(*(part.flux for part in parts)).isdisjoint(self.next_to_highest):
+            if parts:
+                raise InputError("this differentiates a jump that is in no flux of an unknown")
+            return Equation((), UNIT, _or_zero(lower))
+        factors = [part.factor for part in parts]
+        if len(parts) == 1 or (len(scope.coordinates) == 2 and len(set(factors)) == 1):
+            flux = self._by_axis([part._replace(factor=UNIT) for part in parts])
+            return Equation(flux, negate(factors[0]), _or_zero(lower))
+        plain, varying = terms.keys() <= self.highest.keys(), variables_in(*factors)
+        if plain and scope.independent == (X,):
+            return None
+        if not plain and varying and not any(may_jump(part.flux) for part in parts):
+            return self.equation(scope.expanded(residual))
+        if varying & self.next_to_highest or any(map(may_jump, factors)):
             raise InputError(
-                f"in two dimensions the factor of {written} must be constant; if both second"
-                " derivatives share a factor that varies, divide the equation by it"
+                "it is unclear which flux stays continuous; gather the flux under one derivative,"
+                " as in -(k*u' - b*u)' or -div(k*grad(u))"
             )
-    lower = terms.get(None, ZERO)
-    if not variables_in(lower) <= {X, Y, U}:
-        raise InputError(
-            "first derivatives (convection) are not supported in two dimensions; the equation"
-            " must have the form -a*u_xx - b*u_yy + g(x, y, u) = 0"
+        # c F' = (c F)' - c' F
+        rest = [negate(multiply(scope.differentiated(c, axis), f)) for c, f, axis in parts]
+        flux = self._by_axis([part._replace(factor=negate(part.factor)) for part in parts])
+        return Equation(flux, UNIT, _or_zero(total([lower, *rest])))
+
+    def _by_axis(self, parts: Sequence[_Divergence]) -> tuple[Expr, ...]:
+        return tuple(
+            total([multiply(part.factor, part.flux) for part in parts if part.axis is axis])
+            for axis in self.scope.coordinates
         )
-    return (negate(terms[U_XX]), negate(terms[U_YY])), lower
+
+    def by_elimination(self) -> list[Equation]:
+        """The equations with one highest derivative each, by Gauss-Jordan elimination."""
+        scope = self.scope
+        marks = variables_in(*self.residuals) & scope.held.keys()
+        if any(may_jump(scope.held[mark].operand) for mark in marks):
+            raise InputError(
+                "highest derivatives of several unknowns in one equation cannot be combined with a"
+                " flux that jumps; write each equation's flux under one derivative, (...)'"
+            )
+        rows = [split(scope.expanded(r), self.highest, _NOT_LINEAR) for r in self.residuals]
+        _check_mixing(rows, "highest derivatives")
+        eliminate(rows, list(self.highest))
+        equations = []
+        for row in rows:
+            lower, symbol = row.pop(None, ZERO), next(iter(row), None)
+            if symbol is None:
+                equations.append(Equation((), UNIT, lower))
+            else:
+                (held,) = self.highest[symbol]
+                equations.append(Equation((held.operand,), negate(row[symbol]), lower))
+        return equations
+
+    def sorted_by_unknown(
+        self, equations: Sequence[Equation], rows: Sequence[Terms]
+    ) -> tuple[Equation, ...]:
+        """Each equation at the place of an unknown that it determines, with its capacity."""
+        costs, capacities = [], []
+        for item, (equation, row) in enumerate(zip(equations, rows, strict=True)):
+            rates = {symbol.index: row[symbol] for symbol in row if isinstance(symbol, Rate)}
+            capacities.append(next(iter(rates.values()), ZERO))
+            if equation.flux:
+                in_flux = variables_in(*equation.flux)
+                able = {i for i, own in enumerate(self.in_flux) if own & in_flux}
+            else:
+                held = {s.index for s in variables_in(equation.lower) if isinstance(s, Unknown)}
+                able = {i for i in held | rates.keys() if not self.orders[i]}
+            costs.append({i: float(i != item) for i in (able & rates.keys() if rates else able)})
+        items = {owner: item for item, owner in enumerate(assign(costs))}
+        for i in range(len(equations)):
+            self._check_determined(i, equations[items[i]] if i in items else None)
+        ordered = (items[i] for i in range(len(equations)))
+        return tuple(equations[item]._replace(capacity=capacities[item]) for item in ordered)
+
+    def _check_determined(self, i: int, equation: Equation | None) -> None:
+        name, order = self.scope.unknowns[i], self.orders[i]
+        if equation is None:
+            wanted = f"the derivative of order {order} of {name}" if order else name
+            also = ", and with no other's derivative in time" * (T in self.scope.independent)
+            raise InputError(
+                f"no equation of its own gives {wanted}, so {name} has no diffusion and is not"
+                f" determined; each unknown needs an equation independent of the others{also}"
+            )
+        if len(equation.flux) == 2:
+            for axis, symbol in enumerate(self.scope.coordinates):
+                if unknown(i, 1 - axis, axis) not in variables_in(equation.flux[axis]):
+                    x = self.scope.label(symbol)
+                    raise InputError(f"there is no diffusion in {x}; add a term -eps*{name}_{x}{x}")
 
 
-def line_form(residuals: Sequence[Expr], scope: Scope) -> list[Row]:
-    """The equations `residuals` = 0 as rows, in the order of the unknowns they are solved for."""
-    fluxes = scope.held | dict(zip(scope.curvatures, scope.slopes, strict=True))
-    rows = []
-    for index, residual in enumerate(residuals):
-        with located(label("equation", index, len(residuals))):
-            rows.append(_row(_split(residual, fluxes), fluxes, scope))
-    if None in rows:
-        return _eliminate(residuals, scope)
-    found = [row for row in rows if row is not None]
-    owners = match([variables_in(row.flux) for row in found], [{s} for s in scope.slopes])
-    if None in owners:
-        raise _undetermined(scope.unknowns[owners.index(None)])
-    return [found[owner] for owner in owners if owner is not None]
-
-
-def match(items: Sequence[set[Symbol]], wanted: Sequence[set[Symbol]]) -> list[int | None]:
-    """For each wanted set an item of its own that meets it, or None; in order where possible."""
-    owners: list[int | None] = [None] * len(wanted)
-
-    def place(item: int, tried: set[int]) -> bool:
-        options = [k for k, symbols in enumerate(wanted) if not symbols.isdisjoint(items[item])]
-        for k in sorted(options, key=lambda k: (owners[k] is not None, k != item)):
-            if k not in tried:
-                tried.add(k)
-                if (owner := owners[k]) is None or place(owner, tried):
-                    owners[k] = item
-                    return True
-        return False
-
-    for item in range(len(items)):
-        place(item, set())
-    return owners
-
-
-def _undetermined(name: str) -> InputError:
-    return InputError(
-        f"equation: no equation of its own gives {name}'', so {name} has no diffusion; each unknown"
-        " needs a second-order equation, independent of the others"
-    )
-
-
-def _row(terms: Terms, fluxes: dict[Symbol, Expr], scope: Scope) -> Row | None:
-    """One equation as a row, or None if it mixes the second derivatives of several unknowns."""
-    lower = terms.get(None, NOUGHT)
-    parts = [(factor, fluxes[mark]) for mark, factor in terms.items() if mark is not None]
-    if variables_in(*(flux for _, flux in parts)).isdisjoint(scope.slopes):
-        raise InputError(_NO_DIFFUSION)
-    if len(parts) == 1:
-        return Row(parts[0][1], negate(parts[0][0]), _or_zero(lower))
-    if all(flux in scope.slopes for _, flux in parts):
-        return None
-    varying = variables_in(*(factor for factor, _ in parts))
-    if varying and not any(may_jump(flux) for _, flux in parts):
-        expanded = total([lower, *(multiply(c, scope.differentiated(f)) for c, f in parts)])
-        return _row(_split(expanded, set(scope.curvatures)), fluxes, scope)
-    if not varying.isdisjoint(scope.slopes) or any(may_jump(factor) for factor, _ in parts):
+def _check_mixing(rows: Sequence[Terms], what: str) -> None:
+    if sum(len(row.keys() - {None}) > 1 for row in rows) > MAX_MIXED_EQUATIONS:
         raise InputError(
-            "where the data jumps, it is unclear which flux stays continuous; gather the flux under"
-            " one derivative, as in -(k*u' - b*u)'"
+            f"at most {MAX_MIXED_EQUATIONS} equations may hold the {what} of several unknowns;"
+            " solve for them, or write each flux under one derivative, (...)'"
         )
-    # c F' = (c F)' - c' F
-    flux = total([multiply(negate(c), f) for c, f in parts])
-    rest = [negate(multiply(scope.differentiated(c), f)) for c, f in parts]
-    return Row(flux, UNIT, _or_zero(total([lower, *rest])))
 
 
 def _or_zero(expression: Expr) -> Expr:
     return ZERO if expression is NOUGHT else expression
-
-
-def _eliminate(residuals: Sequence[Expr], scope: Scope) -> list[Row]:
-    """Gauss-Jordan elimination of the second derivatives, which leaves one in each equation."""
-    if any(may_jump(scope.held[s]) for s in variables_in(*residuals) if s in scope.held):
-        raise InputError(
-            "equation: second derivatives of several unknowns in one equation cannot be combined"
-            " with a flux that jumps; write each equation's flux under one derivative, (...)'"
-        )
-    rows = [_split(scope.expanded(residual), set(scope.curvatures)) for residual in residuals]
-    if sum(len(row.keys() - {None}) > 1 for row in rows) > MAX_MIXED_EQUATIONS:
-        raise InputError(
-            f"equation: at most {MAX_MIXED_EQUATIONS} equations may hold the second derivatives of"
-            " several unknowns; solve for them, or write each flux under one derivative, (...)'"
-        )
-    solved: dict[Symbol, Terms] = {}
-    while candidates := [(row, s) for row in rows for s in scope.curvatures if s in row]:
-        pivot, symbol = min(candidates, key=lambda candidate: _pivot_rank(*candidate))
-        rows = [row for row in rows if row is not pivot]
-        for row in (*rows, *solved.values()):
-            if symbol in row:
-                _clear(row, pivot, symbol)
-        solved[symbol] = pivot
-    result = []
-    for name, slope, symbol in zip(scope.unknowns, scope.slopes, scope.curvatures, strict=True):
-        if symbol not in solved:
-            raise _undetermined(name)
-        row = solved[symbol]
-        result.append(Row(slope, negate(row[symbol]), row.get(None, ZERO)))
-    return result
-
-
-def _pivot_rank(row: Terms, symbol: Symbol) -> tuple[bool, bool, bool]:
-    """Lone second derivatives first, then the factors least likely to vanish somewhere."""
-    factor = row[symbol]
-    return len(row.keys() - {None}) > 1, not isinstance(factor, Number), bool(variables_in(factor))
-
-
-def _clear(row: Terms, pivot: Terms, symbol: Symbol) -> None:
-    factor = row.pop(symbol)
-    ratio = UNIT if factor == pivot[symbol] else divide(factor, pivot[symbol])
-    for key, entry in pivot.items():
-        if key is not symbol:
-            row[key] = subtract(row.get(key, NOUGHT), multiply(ratio, entry))
-            if row[key] is NOUGHT:
-                del row[key]
-
-
-def _split(expression: Expr, symbols: Collection[Symbol]) -> Terms:
-    """The terms of an expression that is affine in the symbols."""
-    done: dict[int, Terms | None] = {}
-
-    def terms(node: Expr) -> Terms | None:
-        """None for a part without the symbols."""
-        if node._ufl_is_terminal_:
-            return {node: UNIT} if isinstance(node, Symbol) and node in symbols else None
-        if id(node) not in done:
-            parts = [terms(operand) for operand in node.ufl_operands]
-            done[id(node)] = _combine(node, parts) if any(parts) else None
-        return done[id(node)]
-
-    found = terms(expression) or {None: expression}
-    return {key: factor for key, factor in found.items() if factor is not NOUGHT}
-
-
-def _combine(node: Expr, parts: list[Terms | None]) -> Terms:
-    operands = [unfolded(operand) for operand in node.ufl_operands]
-    whole = [part or {None: operand} for part, operand in zip(parts, operands, strict=True)]
-    a, b = whole[-2:] if len(whole) > 1 else (whole[0], whole[0])
-    match node:
-        case classes.Sum():
-            return {key: add(a.get(key, NOUGHT), b.get(key, NOUGHT)) for key in a | b}
-        case classes.Product() if not all(parts):
-            scaled, factor = (a, operands[1]) if parts[0] else (b, operands[0])
-            return {key: multiply(factor, entry) for key, entry in scaled.items()}
-        case classes.Division() if not parts[1]:
-            return {key: divide(entry, operands[1]) for key, entry in a.items()}
-        case classes.Conditional() if not parts[0]:
-            return {
-                key: classes.Conditional(operands[0], a.get(key, NOUGHT), b.get(key, NOUGHT))
-                for key in a | b
-            }
-    raise InputError(
-        "the equation is not linear in its second derivatives (or in the derivative of something"
-        " that jumps); solve it for u'', or write it as -(F)' + g = 0 with F and g in x, u and u'"
-    )

@@ -1,15 +1,25 @@
 """A boundary value problem: a model, and values for its parameters."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+import copy
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from fractions import Fraction
+from os import PathLike
+from typing import Self
 
 from layerfem.errors import InputError
 from layerfem.expressions.parameters import Parameters
+from layerfem.expressions.parser import parse_formula
+from layerfem.expressions.scope import Scope
 from layerfem.expressions.text import located
-from layerfem.problem.conditions import Tie
+from layerfem.problem import serialisation
+from layerfem.problem.geometry import Extent, extent, extents
 from layerfem.problem.model import Model
-from layerfem.problem.statement import read_statement
-from layerfem.problem.values import constant_value, interval_values, overridden
+from layerfem.problem.places import check_inside
+from layerfem.problem.reading import Given
+from layerfem.problem.statement import Statement, read_statement
+from layerfem.problem.values import constant_value, overridden, refreshed
 
 
 class Problem:
@@ -26,28 +36,38 @@ class Problem:
         {'eps': 1e-08}
 
     Args:
-        diffusion: d. For a system one value, a diagonal or a matrix; on a rectangle one constant,
-            or one for each direction.
-        convection: b, likewise.
+        diffusion: d. For a system one value, a diagonal or a matrix; for one unknown in two
+            dimensions the same, by direction.
+        convection: b, likewise; in two dimensions a velocity.
         reaction: c, likewise.
         source: f, a list for a system; "manufactured" derives it from `exact`.
         nonlinearity: g, such as `lambda x, u: u**3`.
         conservative: Whether the first term is -(d u')', whose flux is continuous where d jumps.
         equation: In place of all the above, the equation as in a problem file.
-        domain: `(a, b)` or `((a, b), (c, d))`.
+        domain: `(a, b)`, where an end may be `math.inf`; `((a, b), (c, d))`; a shape such as
+            "disk((0, 0), 1)"; or the path of a Gmsh file.
         boundary: Conditions as in a problem file, or Dirichlet values: one for the whole boundary
             or one for each end, `(left, right)` or `((left, right), (bottom, top))`. Default zero.
         exact: The solution, if it is known.
         guess: Where Newton's method starts.
         parameters: Named numbers or formulas, which `with_parameters` can change.
         define: Named formulas in x.
-        unknowns: Their names; by default u, or u1, u2, ... for a system of coefficients.
+        unknowns: Their names, where the derivatives do not show them. For coefficients the default
+            is u, or u1, u2, ... for a system.
         title: Shown in reports.
+        variables: The names of the coordinates, where the derivatives do not show them.
+        unknown_parameters: Constants to be found, with their starting values.
+        outputs: Named formulas in point values and integrals of the solution.
+        time: `(start, end)`, for a problem in time.
+        initial: The unknowns at the start.
+        capacity: With `time` and coefficients, the factor of the added term u_t. Default 1.
 
     Attributes:
         model: The normal form, shared by all values of the parameters.
         parameters: Their values.
-        domain: The ends as exact fractions, `(a, b)` or `((a, b), (c, d))`.
+        domain: The ends as exact fractions, `(a, b)` or `((a, b), (c, d))`. An infinite end is
+            `math.inf` or its negative. For a shape they are those of a rectangle round it.
+        time: The start and the end as exact fractions, or None.
         title: The title, which may be empty.
         name: The file's path or the name in the catalogue, for messages; else empty.
         text: The text of the TOML file, or None.
@@ -58,7 +78,8 @@ class Problem:
 
     model: Model
     parameters: Parameters
-    domain: Any
+    domain: tuple
+    time: Extent | None
     title: str
     name: str
     text: str | None
@@ -66,44 +87,46 @@ class Problem:
     def __init__(
         self,
         *,
-        diffusion: Any = None,
-        convection: Any = None,
-        reaction: Any = None,
-        source: Any = None,
-        nonlinearity: Any = None,
+        diffusion: Given | None = None,
+        convection: Given | None = None,
+        reaction: Given | None = None,
+        source: Given | None = None,
+        nonlinearity: Given | None = None,
         conservative: bool = False,
         equation: str | Sequence[str] | None = None,
-        domain: Any = (0, 1),
-        boundary: Any = None,
-        exact: Any = None,
-        guess: Any = None,
-        parameters: Mapping[str, Any] | None = None,
-        define: Mapping[str, Any] | None = None,
+        domain: Sequence[Given] | str | PathLike[str] = (0, 1),
+        boundary: Given | None = None,
+        exact: Given | None = None,
+        guess: Given | None = None,
+        parameters: Mapping[str, Given] | None = None,
+        define: Mapping[str, Given] | None = None,
         unknowns: str | Sequence[str] | None = None,
         title: str = "",
+        variables: str | Sequence[str] | None = None,
+        unknown_parameters: Mapping[str, Given] | None = None,
+        outputs: Mapping[str, str] | None = None,
+        time: Sequence[Given] | None = None,
+        initial: Given | Mapping[str, Given] | None = None,
+        capacity: Given | None = None,
     ) -> None:
+        given = {key: value for key, value in locals().items() if key not in ("self", "title")}
+        given["conservative"] = conservative or None
+        given["domain"] = (0, 1) if domain is None else domain
+        self._state(read_statement(given), title)
+
+    def _state(self, statement: Statement, title: object) -> None:
         if not isinstance(title, str):
             raise InputError("title: expected text; put it in quotes")
-        statement = read_statement(
-            {
-                "diffusion": diffusion,
-                "convection": convection,
-                "reaction": reaction,
-                "source": source,
-                "nonlinearity": nonlinearity,
-                "conservative": conservative or None,
-                "equation": equation,
-                "domain": (0, 1) if domain is None else domain,
-                "boundary": boundary,
-                "exact": exact,
-                "guess": guess,
-                "parameters": parameters,
-                "define": define,
-                "unknowns": unknowns,
-            }
-        )
         self.title, self.name, self.text = title, "", None
-        self._bind(*statement)
+        self.model, _, self._ties, self._live = statement
+        self._bind(statement.parameters)
+
+    @classmethod
+    def from_statement(cls, statement: Statement, title: object = "") -> Self:
+        """The problem for a statement that has been read."""
+        problem = cls.__new__(cls)
+        problem._state(statement, title)
+        return problem
 
     @classmethod
     def from_model(
@@ -116,21 +139,28 @@ class Problem:
         text: str | None = None,
     ) -> Self:
         """The problem for a model in normal form."""
-        problem = cls.__new__(cls)
-        problem.title, problem.name, problem.text = title, name, text
-        problem._bind(model, parameters, ())
+        problem = cls.from_statement(Statement(model, parameters, (), {}), title)
+        problem.name, problem.text = name, text
         return problem
 
-    def _bind(self, model: Model, parameters: Parameters, ties: tuple[Tie, ...]) -> None:
-        self.model, self.parameters, self._ties = model, parameters, ties
-        intervals = tuple(interval_values(ends, parameters) for ends in model.domain.ends)
-        self.domain = intervals[0] if model.dimension == 1 else intervals
-        for tie in ties:
+    def _bind(self, parameters: Parameters) -> None:
+        """Set the parameters, and check what depends on their values."""
+        model, self.parameters = self.model, parameters
+        self._current: Self | None = None
+        with located("domain"):
+            box = extents(model.domain, parameters)
+        self.domain = box[0] if len(box) == 1 else box
+        with located("time"):
+            self.time = extent(model.time.start, model.time.end, parameters) if model.time else None
+        for tie in self._ties:
             tie.check(parameters)
+        for key, point in model.point_values:
+            with located(key):
+                check_inside(point, model.coordinates, box, parameters)
 
     @property
     def dimension(self) -> int:
-        """1 on an interval, 2 on a rectangle."""
+        """The number of coordinates in space."""
         return self.model.dimension
 
     @property
@@ -146,24 +176,70 @@ class Problem:
     @property
     def parameter_values(self) -> dict[str, float]:
         """The nearest double to each parameter."""
+        parameters = self.current().parameters
         return {
-            name: float(constant_value(expression, self.parameters))
-            for name, expression in self.parameters.expressions.items()
+            name: float(constant_value(expression, parameters))
+            for name, expression in parameters.expressions.items()
         }
 
-    def with_parameters(self, /, **values: Any) -> Self:
+    def with_parameters(self, /, **values: Given) -> Self:
         """The same problem with other numbers or formulas for some parameters.
 
         Parameters that are formulas in the changed ones follow. A name that is a Python keyword
         may end in an underscore: `lambda_=0.5`.
         """
-        problem = type(self).__new__(type(self))
-        problem.title, problem.name, problem.text = self.title, self.name, self.text
+        problem = copy.copy(self)
+        problem._live = dict(self._live)
         with located(self.name):
-            problem._bind(self.model, overridden(self.parameters, values), self._ties)
+            problem._bind(overridden(self.parameters, values, problem._live))
         return problem
+
+    def current(self) -> Self:
+        """The problem with each `fem.Constant` in it fixed at its present value.
+
+        While those values stay, this is one object, so that what is cached on it can be reused.
+        """
+        if not self._live:
+            return self
+        current = self._current
+        with located(self.name):
+            parameters = refreshed((current or self).parameters, self._live)
+            if current is None or parameters is not current.parameters:
+                current = copy.copy(self)
+                current._live = {}
+                current._bind(parameters)
+        self._current = current
+        return current
+
+    def constant(self, formula: str) -> Fraction:
+        """The value of a formula in the parameters; if irrational, to 600 digits."""
+        parameters = self.current().parameters
+        return constant_value(parse_formula(formula, Scope(parameters.expressions)), parameters)
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of the model and the parameters, which is the same in every process."""
+        model = [getattr(self.model, field.name) for field in fields(self.model)]
+        return serialisation.fingerprint((model, self.current().parameters.expressions))
+
+    def __copy__(self) -> Self:
+        problem = type(self).__new__(type(self))
+        problem.__dict__ |= self.__dict__ | {"_current": None}
+        return problem
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "Problem"], tuple[bytes]]:
+        parts = self.model, self.current().parameters.expressions, self._ties
+        labels = self.title, self.name, self.text, self.domain
+        return _unpickled, (serialisation.pickled((*parts, *labels)),)
 
     def __repr__(self) -> str:
         values = "".join(f", {name}={value!r}" for name, value in self.parameter_values.items())
         called = self.title or self.name
         return f"<Problem{f' {called!r}' if called else ''} in {self.dimension}D{values}>"
+
+
+def _unpickled(data: bytes) -> Problem:
+    model, expressions, ties, title, name, text, domain = pickle.loads(data)
+    problem = Problem.from_statement(Statement(model, Parameters(expressions), ties, {}), title)
+    problem.name, problem.text, problem.domain = name, text, domain
+    return problem

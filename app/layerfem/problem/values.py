@@ -3,7 +3,6 @@
 import graphlib
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
-from typing import Any
 
 from ufl.core.expr import Expr
 
@@ -12,7 +11,7 @@ from layerfem.expressions.algebra import literal
 from layerfem.expressions.callables import components
 from layerfem.expressions.parameters import Parameters
 from layerfem.expressions.parser import parse_formula
-from layerfem.expressions.scope import RESERVED, Scope
+from layerfem.expressions.scope import RESERVED, LiveConstants, Scope
 from layerfem.expressions.symbols import Number, Parameter, symbols_in
 from layerfem.expressions.text import brief, canonical, located, suggestion, tokenize
 from layerfem.limits import MAX_NAMES, MAX_NESTING
@@ -20,7 +19,9 @@ from layerfem.limits import MAX_NAMES, MAX_NESTING
 _LARGEST = 10**308
 
 
-def declare(names: Iterable[Any], taken: Collection[str] = ()) -> list[str]:
+def declare(
+    names: Iterable[object], taken: Collection[str] = (), reserved: Collection[str] = RESERVED
+) -> list[str]:
     """New names in plain letters, each checked to be usable in a formula."""
     declared: dict[str, None] = {}
     for given in names:
@@ -29,7 +30,7 @@ def declare(names: Iterable[Any], taken: Collection[str] = ()) -> list[str]:
             raise InputError(
                 f"{brief(given)} is not a name; use up to 100 letters, digits and _, as in eps_1"
             )
-        if name in RESERVED or name in taken or name in declared:
+        if name in reserved or name in taken or name in declared:
             raise InputError(f"the name {brief(name)} already has a meaning; choose another")
         declared[name] = None
         if len(declared) > MAX_NAMES:
@@ -37,13 +38,15 @@ def declare(names: Iterable[Any], taken: Collection[str] = ()) -> list[str]:
     return list(declared)
 
 
-def table(given: Any, taken: Collection[str] = ()) -> dict[str, Any]:
+def table(
+    given: object, taken: Collection[str] = (), reserved: Collection[str] = RESERVED
+) -> dict[str, object]:
     """A table of named values, with the names declared."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
         raise InputError("expected a table of names and values, such as eps = 1e-8")
-    return dict(zip(declare(given, taken), given.values(), strict=True))
+    return dict(zip(declare(given, taken, reserved), given.values(), strict=True))
 
 
 def in_order(uses: Mapping[str, Collection[str]]) -> list[str]:
@@ -63,14 +66,16 @@ def in_order(uses: Mapping[str, Collection[str]]) -> list[str]:
     return order
 
 
-def read_parameters(given: Any, taken: Collection[str] = ()) -> Parameters:
-    """Parameters from a table of numbers and formulas."""
+def read_parameters(given: object, live: LiveConstants) -> Parameters:
+    """Parameters from a table of numbers and formulas; `live` gains the DOLFINx constants in it."""
     with located("parameters"):
-        values = table(given, taken)
-    return _checked(dict.fromkeys(values), values)
+        values = table(given)
+    return _checked(dict.fromkeys(values), values, live)
 
 
-def overridden(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
+def overridden(
+    parameters: Parameters, values: Mapping[str, object], live: LiveConstants
+) -> Parameters:
     """The parameters with some of them given new numbers or formulas."""
     known = parameters.expressions
     changes = {}
@@ -78,8 +83,23 @@ def overridden(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
         name = given if given in known else _parameter_meant(given, known)
         if name in changes:
             raise InputError(f"the parameter {brief(name)} is set twice; set it once")
+        if name in live.values():
+            raise InputError(f"{brief(name)} follows a fem.Constant; set that one's value")
         changes[name] = value
-    return _checked(dict(known), changes)
+    return _checked(dict(known), changes, live)
+
+
+def refreshed(parameters: Parameters, live: LiveConstants) -> Parameters:
+    """The parameters with the present values of DOLFINx constants; the same if none has changed."""
+    present = _present_values(live)
+    if all(parameters.expressions.get(name) == value for name, value in present.items()):
+        return parameters
+    return _checked(dict(parameters.expressions), {}, live)
+
+
+def _present_values(live: LiveConstants) -> dict[str, Expr]:
+    with located("a fem.Constant"):
+        return {name: literal(c.value[component].item()) for (c, component), name in live.items()}
 
 
 def _parameter_meant(given: str, known: Collection[str]) -> str:
@@ -93,15 +113,18 @@ def _parameter_meant(given: str, known: Collection[str]) -> str:
     raise InputError(f"there is no parameter {brief(given)}; {suggestion(given, known) or listed}")
 
 
-def _checked(expressions: dict[str, Any], changes: Mapping[str, Any]) -> Parameters:
+def _checked(
+    expressions: dict[str, Expr], changes: Mapping[str, object], live: LiveConstants
+) -> Parameters:
     scope = None
     for name, value in changes.items():
         with located(f"parameter {name}"):
             if isinstance(value, str | Expr):
-                scope = scope or Scope(expressions)
+                scope = scope or Scope(expressions, live=live)
                 expressions[name] = _constant(value, scope)
             else:
                 expressions[name] = literal(value)
+    expressions |= _present_values(live)
     parameters = Parameters(expressions)
     uses = {
         name: [s.name for s in symbols_in(expression) if isinstance(s, Parameter)]
@@ -134,15 +157,3 @@ def constant_value(expression: Expr, parameters: Parameters) -> Fraction:
     if isinstance(expression, Number) and abs(expression.value) < _LARGEST:
         return expression.value
     return parameters.exact(expression)
-
-
-def interval_values(ends: tuple[Expr, Expr], parameters: Parameters) -> tuple[Fraction, Fraction]:
-    """The ends of an interval, which must be in order."""
-    with located("domain"):
-        start, end = (constant_value(end, parameters) for end in ends)
-        if start >= end:
-            raise InputError(
-                f"the ends {float(start)!r} and {float(end)!r} are not in order; put the smaller"
-                " first"
-            )
-    return start, end
