@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from layerfem.problem.problem import Problem as Problem
     from layerfem.result import Result as Result
     from layerfem.solution import Solution as Solution
-    from layerfem.solving.meshing import create_grid as create_grid
+    from layerfem.solving.solve import create_grid as create_grid
     from layerfem.solving.solve import solve as solve
     from layerfem.studies.functions import error_bound as error_bound
     from layerfem.studies.functions import error_norms as error_norms
@@ -46,7 +46,7 @@ _HOMES = {
     "plot": "output.save",
     "load_solution": "output.archive",
     "create_mesh": "fem.interval.lagrange",
-    "create_grid": "solving.meshing",
+    "create_grid": "solving.solve",
     "study": "studies.study",
     "Study": "studies.results",
     "error_bound": "studies.functions",

@@ -5,12 +5,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import adapt
-from layerfem.adaptivity.outcome import Goal
 from layerfem.coefficients.equations import equations_of
 from layerfem.estimators.assessment import assess
 from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.distance import distance
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.galerkin import Scheme
@@ -34,7 +35,7 @@ PROBLEMS = {
 def assessed(equations, field):
     cells = Cells(field.grid, field.arithmetic, equations.breakpoints)
     system = GalerkinSystem(equations, cells, field.degree, Scheme())
-    return assess(field, Linearisation(system, field.coefficients), np.zeros(equations.size))
+    return assess(field, Linearisation(system, field.coefficients), np.zeros(equations.size))[0]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -42,8 +43,8 @@ def assessed(equations, field):
 @given(where=st.floats(0, 1), mode=st.integers(0, 12), unknown=st.integers(0, 1))
 def test_bound_covers_a_corruption(name, where, mode, unknown):
     equations = equations_of(PROBLEMS[name])
-    good = adapt(equations, Goal(1e-8))
-    w = good.companion.converted(DOUBLES)
+    good = adapt(IntervalGalerkin(equations), Goal(1e-8))
+    w = good.reference.converted(DOUBLES)
     spoilt, change = w.coefficients.copy(), 1e-7 * w.sizes.max()
     own = spoilt[unknown % equations.size]
     if mode >= 2:
@@ -54,15 +55,15 @@ def test_bound_covers_a_corruption(name, where, mode, unknown):
         own[max(node - 1, 0) : node, 1] += change
     field = Field(w.grid, spoilt)
     assessment = assessed(equations, field)
-    assert good.assessment.guarantee == "bound"
-    assert (assessment.errors >= distance(field, w) / 1.09 - good.assessment.errors).all()
+    assert good.estimate.guarantee == "bound"
+    assert (assessment.errors >= distance(field, w) / 1.09 - good.estimate.errors).all()
     assert assessment.guarantee == "bound" or not equations.compiled.linear
 
 
 def test_smooth_error_with_a_small_residual():
     # sin(pi x) is nearly an eigenfunction, so a residual of 1e-9 hides an error of 1e-6.
     equations = equations_of(problem_from("-u'' - (pi^2 - 1e-3)*u = 1e-9*sin(pi*x)"))
-    w = adapt(equations, Goal(1e-8)).companion.converted(DOUBLES)
+    w = adapt(IntervalGalerkin(equations), Goal(1e-8)).reference.converted(DOUBLES)
     assessment = assessed(equations, Field(w.grid, 0 * w.coefficients))
     assert assessment.guarantee == "bound"
     assert 1e-6 <= assessment.errors[0] < 1e-4
@@ -78,6 +79,6 @@ def test_smooth_error_with_a_small_residual():
     ],
 )
 def test_a_failed_hypothesis_is_named(equation, cause):
-    assessment = adapt(equations_of(problem_from(equation)), Goal(1e-8)).assessment
+    assessment = adapt(IntervalGalerkin(equations_of(problem_from(equation))), Goal(1e-8)).estimate
     assert assessment.guarantee == "estimate"
     assert cause in assessment.reason

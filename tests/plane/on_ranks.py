@@ -5,7 +5,6 @@ import json
 from mpi4py import MPI
 
 import layerfem as lf
-from layerfem.solving.plane_solve import solve_plane
 from layerfem.studies.plane_norms import measure
 
 
@@ -14,12 +13,12 @@ def answers():
     square = {"domain": ((0, 1), (0, 1))}
     sides = ["u(0, y) = y", "u_x(1, y) = 1", "u_y(x, 0) = u(x, 0)", "u_y(x, 1) = -u(x, 1)^3"]
     robin = lf.Problem(equation="-u_xx - u_yy + u^3 = 1", boundary=sides, **square)
-    figures = [solve_plane(robin, mesh="uniform", cells=6, degree=3, estimator="none")(0.9, 0.9)]
-    figures.append(solve_plane(roos, mesh="shishkin", cells=8).error)
-    figures.append(solve_plane(lf.load("roos-anisotropic"), tol=1e-2)(1e-4, 0.3))
+    figures = [lf.solve(robin, mesh="uniform", cells=6, degree=3, estimator="none")(0.9, 0.9)]
+    figures.append(lf.solve(roos, mesh="shishkin", cells=8).error)
+    figures.append(lf.solve(lf.load("roos-anisotropic"), tol=1e-2)(1e-4, 0.3))
     large = {"cells": 320}  # Enough for the iterative solver.
     for options in large, {"cell_type": "triangle"}, {"method": "mixed"}, {"method": "combination"}:
-        solution = solve_plane(roos, **shishkin | options)
+        solution = lf.solve(roos, **shishkin | options)
         figures += [solution(1e-4, 0.3), *measure(solution, ["max", "balanced"]).values()]
     failures = []
     for equation, options in (
@@ -28,7 +27,7 @@ def answers():
         ("-u_xx - u_yy = 1", {"mesh": "uniform", "cells": 10**6}),
     ):
         try:
-            solve_plane(lf.Problem(equation=equation, **square), **options)
+            lf.solve(lf.Problem(equation=equation, **square), **options)
         except lf.LayerfemError as error:
             failures.append(str(error)[:24])
     own = solution.function.function_space.mesh.topology.index_map(2).size_local

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import layerfem as lf
-from layerfem.solving.plane_solve import solve_plane
 from layerfem.studies.plane_norms import measure
 from plane import on_ranks
 from plane.rectangles import LAPLACE, manufactured, problem
@@ -30,7 +29,7 @@ FLUXES = "u(0, y) = y", "u_x(2, y) = 1", "s*u_y(x, 0) = (1 + x)*u(x, 0)", "u_y(x
 )
 def test_both_backends_give_the_same_values(case, degree):
     options = {"mesh": "shishkin", "cells": (16, 24), "degree": degree, "estimator": "none"}
-    tensor, assembled = (solve_plane(case, backend=b, **options) for b in ("tensor", "dolfinx"))
+    tensor, assembled = (lf.solve(case, backend=b, **options) for b in ("tensor", "dolfinx"))
     assert np.abs(tensor.field.values - assembled.field.values).max() < 1e-11
 
 
@@ -39,7 +38,7 @@ def test_a_polynomial_of_the_elements_degree_is_exact(options):
     exact = "x^3 - 2*x*y^2 + y"
     sides = f"u(0, y) = {exact}", "u_x(1, y) + u(1, y) = 4 - 4*y^2 + y", "u_y(x, 0) = 1"
     case = manufactured("-u_xx - 3*u_yy + u", exact, [*sides, f"u(x, 1) = {exact}"])
-    solution = solve_plane(case, mesh="uniform", cells=(3, 2), degree=3, **options)
+    solution = lf.solve(case, mesh="uniform", cells=(3, 2), degree=3, **options)
     assert max(measure(solution).values()) < 1e-12
 
 
@@ -47,7 +46,7 @@ def test_the_mixed_method_has_the_exact_flux_of_a_quadratic():
     exact = "x^2 + 2*y^2"
     sides = "u_x(0, y) = 0", "u_x(1, y) = 2", "u_y(x, 0) = 0", f"u_y(x, 1) + u(x, 1) = 4 + {exact}"
     case = manufactured("-u_xx - u_yy", exact, sides)
-    solution = solve_plane(case, mesh="uniform", cells=(4, 3), method="mixed", estimator="none")
+    solution = lf.solve(case, mesh="uniform", cells=(4, 3), method="mixed", estimator="none")
     assert solution.gradient(0.3, 0.9) == pytest.approx([0.6, 3.6])
     assert solution(0.1, 0.1) == pytest.approx(1 / 48 + 2 / 27)  # The mean in the first cell.
 
@@ -56,9 +55,9 @@ def test_changing_a_parameter_or_the_problem_compiles_nothing(monkeypatch):
     from dolfinx import fem
 
     options = {"mesh": "shishkin", "cells": 8, "backend": "dolfinx", "estimator": "none"}
-    solve_plane(lf.load("corner"), **options)
+    lf.solve(lf.load("corner"), **options)
     monkeypatch.setattr(fem, "compile_form", None)
-    assert solve_plane(lf.load("roos-semilinear", eps=1e-3), **options).dofs == 81
+    assert lf.solve(lf.load("roos-semilinear", eps=1e-3), **options).dofs == 81
 
 
 def test_two_ranks_give_the_serial_answers():

@@ -6,8 +6,8 @@ import mpmath
 import numpy as np
 import pytest
 
+import layerfem as lf
 from layerfem.errors import InputError, SolverError
-from layerfem.solving.plane_solve import solve_plane
 from plane.rectangles import LAPLACE, manufactured, problem, true_error
 
 INSULATED = "u_y(x, 0) = 0", "u_y(x, 1) = 0"
@@ -17,7 +17,7 @@ THREE_SIDES = "u(1, y) = 0", "u(x, 0) = 0", "u(x, 1) = 0"
 
 @pytest.fixture
 def small_meshes(monkeypatch):
-    monkeypatch.setattr("layerfem.adaptivity.plane_reference.MAX_DOFS", 20_000)
+    monkeypatch.setattr("layerfem.fem.tensor.discretisation.MAX_DOFS", 20_000)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def small_meshes(monkeypatch):
     ],
 )
 def test_a_narrow_peak_in_u_counts(small_meshes, peak, area):
-    solution = solve_plane(problem(f"{LAPLACE} + u + {peak} = 0", FALLING, s=1e-3), tol=1e-5)
+    solution = lf.solve(problem(f"{LAPLACE} + u + {peak} = 0", FALLING, s=1e-3), tol=1e-5)
     # Above the peak, (s u_x)^2 = u^2 + 2 * area.
     exact = math.cosh(0.25) - math.sqrt(1 + 2 * area) * math.sinh(0.25)
     assert abs(solution(0.25e-3, 0.5) - exact) <= solution.error
@@ -38,27 +38,27 @@ def test_a_narrow_peak_in_u_counts(small_meshes, peak, area):
 
 def test_a_pole_in_u_that_the_solution_passes():
     with pytest.raises(SolverError, match="pole"):
-        solve_plane(problem(f"{LAPLACE} + u + 1e-16/(u - 0.5)^2 = 0", FALLING, s=1e-3), tol=1e-5)
+        lf.solve(problem(f"{LAPLACE} + u + 1e-16/(u - 0.5)^2 = 0", FALLING, s=1e-3), tol=1e-5)
 
 
 def test_a_pole_in_u_beside_the_solution_leaves_a_bound():
     exact = "exp(-x/s) + 0*y"
     case = manufactured(f"{LAPLACE} + u - 1e-9/(5e-4 + u)", exact, guess=exact, s=1e-2)
-    solution = solve_plane(case, tol=1e-6)
+    solution = lf.solve(case, tol=1e-6)
     assert solution.guarantee == "bound" and true_error(solution, exact) <= solution.error <= 1e-6
 
 
 def test_a_narrow_peak_in_a_flux_condition(small_meshes):
     flux = "u_x(1, y) = 1e3*exp(-((u(1, y) - 0.43)/1e-6)^2)"
     sides = "u(0, y) = y", "u(x, 0) = 0", "u(x, 1) = 1", flux
-    solution = solve_plane(problem("u_xx + u_yy = 0", sides), tol=1e-5)
+    solution = lf.solve(problem("u_xx + u_yy = 0", sides), tol=1e-5)
     assert not solution.converged and "peak" in solution.reason and solution.error > 1e-3
 
 
 def test_a_narrow_source_inside_a_nonlinear_term():
     source = "exp(-((x - 0.3)/1e-6)^2 - 1e-30*u)"
     sides = "u(0, y) = 0", "u(1, y) = 0", *INSULATED
-    solution = solve_plane(problem(f"{LAPLACE} + u = {source}", sides, s=1e-8), tol=1e-5)
+    solution = lf.solve(problem(f"{LAPLACE} + u = {source}", sides, s=1e-8), tol=1e-5)
     # u = f + s^2 f'' + s^4 f'''' + ...
     assert abs(solution(0.3, 0.5) - (1 - 2e-4 + 1.2e-7)) <= solution.error <= 1e-5
 
@@ -66,7 +66,7 @@ def test_a_narrow_source_inside_a_nonlinear_term():
 def test_a_thin_slanted_strip_counts(small_meshes, monkeypatch):
     monkeypatch.setattr("layerfem.fem.tensor.scan.MAX_CELLS", 32)
     source = "1 + where(abs(x - y - 0.1234) < 1e-6, 1, 0)"
-    solution = solve_plane(problem(f"{LAPLACE} + u = {source}", ["u = 1"], s=1e-8), tol=1e-2)
+    solution = lf.solve(problem(f"{LAPLACE} + u = {source}", ["u = 1"], s=1e-8), tol=1e-2)
     assert not solution.converged and "strip" in solution.reason
     assert abs(solution(0.4234, 0.3) - 2) <= solution.error + 1e-12
 
@@ -81,31 +81,31 @@ def test_a_thin_slanted_strip_counts(small_meshes, monkeypatch):
 )
 def test_a_pole_on_a_side_is_refused(side):
     with pytest.raises(InputError, match="on the side x = 0"):
-        solve_plane(problem("-u_xx - u_yy = 1", [side, *THREE_SIDES]), tol=1e-3)
+        lf.solve(problem("-u_xx - u_yy = 1", [side, *THREE_SIDES]), tol=1e-3)
 
 
 def test_bounded_roots_on_a_side_are_no_poles():
     sides = "u(0, y) = y^0.02*(1 - y)", "u_x(1, y) = log(y)", *THREE_SIDES[1:]
     options = {"mesh": "uniform", "cells": 2, "estimator": "none"}
-    assert solve_plane(problem("u_xx + u_yy = 0", sides), **options)(0, 0.5) == pytest.approx(
+    assert lf.solve(problem("u_xx + u_yy = 0", sides), **options)(0, 0.5) == pytest.approx(
         0.5**1.02
     )
 
 
 def test_data_that_cancels_in_one_coordinate():
     sides = "u(0, y) = 1", "u(1, y) = 2", *INSULATED
-    solution = solve_plane(problem("-u_xx - u_yy + u = 1 + 1e20*(exp(1e-20*x) - 1)", sides))
+    solution = lf.solve(problem("-u_xx - u_yy + u = 1 + 1e20*(exp(1e-20*x) - 1)", sides))
     assert true_error(solution, "1 + x + 0*y") <= solution.error <= 2e-8
 
 
 def test_data_that_cancels_between_the_coordinates():
-    solution = solve_plane(problem("-u_xx - u_yy = 1 + 1e18*(1 - cos(1e-9*x*y))"), tol=1e-4)
+    solution = lf.solve(problem("-u_xx - u_yy = 1 + 1e18*(1 - cos(1e-9*x*y))"), tol=1e-4)
     assert not solution.converged and "cancel" in solution.reason
 
 
 def test_a_flux_that_disagrees_with_the_values_at_a_corner():
     sides = "u(0, y) = 0", "s*u_y(x, 0) = -1", "u(1, y) = 0", "u(x, 1) = 0"
-    solution = solve_plane(problem(f"{LAPLACE} + u = 0", sides, s=1e-8), tol=1e-5)
+    solution = lf.solve(problem(f"{LAPLACE} + u = 0", sides, s=1e-8), tol=1e-5)
     places = np.geomspace(1e-9, 1, 19)
     exact = [  # 2/pi times the integral of K_0.
         t * mpmath.besselk(0, t) * mpmath.struvel(-1, t)
@@ -116,10 +116,8 @@ def test_a_flux_that_disagrees_with_the_values_at_a_corner():
     assert solution.converged and true <= solution.error <= 1e-5
 
 
-def test_a_search_ends_when_its_time_is_up(monkeypatch):
-    # A clock that each look at it advances, so that the machine's speed does not matter.
-    clock = iter(np.arange(0, 1e4, 1.5))
-    monkeypatch.setattr("time.thread_time", lambda: next(clock))
-    solution = solve_plane(problem(f"{LAPLACE} + u = 1", s=1e-3), tol=1e-12)
-    assert not solution.converged and "processor time" in solution.reason
+def test_a_search_ends_when_its_work_is_spent(monkeypatch):
+    monkeypatch.setattr("layerfem.fem.tensor.discretisation.MAX_WORK", 3e5)
+    solution = lf.solve(problem(f"{LAPLACE} + u = 1", s=1e-3), tol=1e-12)
+    assert not solution.converged and "stopped at its limit" in solution.reason
     assert abs(solution(1e-3, 0.5) + math.expm1(-1)) <= solution.error

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import layerfem as lf
 from layerfem.estimators.heat_kernel import Residual
 from layerfem.estimators.kernel import Direction, Loads, response
 from layerfem.fem.tensor.equation import equation_of
 from layerfem.fem.tensor.fields import Quadrilaterals
-from layerfem.solving.plane_solve import solve_plane
 from plane.rectangles import LAPLACE, LAYERS, manufactured, problem, random_case, true_error
 
 VARIABLE = f"{LAPLACE} + (1 + x*y + sin(3*x)^2)*u"
@@ -18,7 +18,7 @@ EXACT = f"{LAYERS}*exp(x*y)"
 
 @pytest.mark.parametrize("s", [1e-2, 1e-8])
 def test_the_tolerance_is_met_with_a_sharp_bound(s):
-    solution = solve_plane(manufactured(VARIABLE, EXACT, s=s), tol=1e-8)
+    solution = lf.solve(manufactured(VARIABLE, EXACT, s=s), tol=1e-8)
     true = true_error(solution, EXACT)
     assert solution.converged and solution.guarantee == "bound"
     assert true <= solution.error <= min(1e-8 * np.e, 5 * true)
@@ -28,7 +28,7 @@ def test_the_tolerance_is_met_with_a_sharp_bound(s):
 @given(st.integers(0, 10**6))
 def test_random_problems(seed):
     case, exact = random_case(seed)
-    solution = solve_plane(case, tol=1e-5)
+    solution = lf.solve(case, tol=1e-5)
     assert solution.converged
     assert true_error(solution, exact) <= solution.error <= 1.01e-5 * solution.field.scale
 
@@ -48,7 +48,7 @@ def test_random_problems(seed):
     ids=str,
 )
 def test_the_error_on_a_given_mesh(options):
-    solution = solve_plane(manufactured(VARIABLE, EXACT, s=1e-6), **options)
+    solution = lf.solve(manufactured(VARIABLE, EXACT, s=1e-6), **options)
     true = true_error(solution, EXACT)
     assert solution.guarantee == "bound"
     assert true <= solution.error <= 2 * true
@@ -56,26 +56,26 @@ def test_the_error_on_a_given_mesh(options):
 
 def test_a_source_that_the_mesh_misses_still_counts():
     exact = "x*y + exp(-((x - 0.3125)^2 + (y - 0.6875)^2)/1e-12)"
-    solution = solve_plane(manufactured(f"{LAPLACE} + u", exact, s=1e-7), mesh="uniform", cells=4)
+    solution = lf.solve(manufactured(f"{LAPLACE} + u", exact, s=1e-7), mesh="uniform", cells=4)
     assert 1 <= solution.error < 1.3
 
 
 def test_a_feature_that_rounding_parts_from_a_node():
     exact = "exp(-((x - 0.35)^2 + (y - 0.14)^2)/1e-3)"  # The first mesh has nodes at 14 s and 35 s.
-    solution = solve_plane(manufactured(f"{LAPLACE} + u", exact, s=0.01), tol=1e-6)
+    solution = lf.solve(manufactured(f"{LAPLACE} + u", exact, s=0.01), tol=1e-6)
     assert solution.guarantee == "bound" and true_error(solution, exact) <= solution.error <= 1e-6
 
 
 def test_triangles_reach_a_tolerance():
     case = manufactured(VARIABLE, EXACT, s=1e-4)
-    solution = solve_plane(case, tol=1e-3, cell_type="triangle")
+    solution = lf.solve(case, tol=1e-3, cell_type="triangle")
     assert solution.converged and true_error(solution, EXACT) <= solution.error <= 1e-3 * np.e
 
 
 def test_a_tiny_disc_is_found_and_gets_no_bound(monkeypatch):
-    monkeypatch.setattr("layerfem.adaptivity.plane_reference.MAX_DOFS", 200_000)
+    monkeypatch.setattr("layerfem.fem.tensor.discretisation.MAX_DOFS", 200_000)
     source = "where((x - 0.3)^2 + (y - 0.6)^2 < 1e-12, 1, 0)"
-    solution = solve_plane(problem(f"{LAPLACE} + u = {source}", s=1e-6), tol=0.05)
+    solution = lf.solve(problem(f"{LAPLACE} + u = {source}", s=1e-6), tol=0.05)
     assert solution.guarantee == "estimate" and "curve" in solution.reason
     assert abs(solution(0.3, 0.6) - (1 - 0.6019072301972346)) <= solution.error  # 1 - K_1(1)
 
@@ -91,7 +91,7 @@ def corner_series(x, y, s):
 
 @pytest.mark.parametrize(("s", "tol"), [(0.02, 1e-6), (1e-8, 1e-8)])
 def test_corner_singularities(s, tol):
-    solution = solve_plane(problem(f"{LAPLACE} + u = 1", s=s), tol=tol)
+    solution = lf.solve(problem(f"{LAPLACE} + u = 1", s=s), tol=tol)
     # In units of the layer's width, a corner does not depend on that width.
     places = np.geomspace(5e-3, 10, 40)
     series = corner_series(0.02 * places, 0.02 * places, 0.02)
@@ -102,43 +102,43 @@ def test_corner_singularities(s, tol):
 def test_a_jump_in_the_source_along_a_mesh_line():
     exact = "where(x < 0.25, 1 - exp((x - 0.25)/s)/2, exp((0.25 - x)/s)/2) + 0*y"
     sides = "u(0, y) = 1", "u(1, y) = 0", "u_y(x, 0) = 0", "u_y(x, 1) = 0"
-    solution = solve_plane(problem(f"{LAPLACE} + u = where(x < 0.25, 1, 0)", sides, s=1e-6))
+    solution = lf.solve(problem(f"{LAPLACE} + u = where(x < 0.25, 1, 0)", sides, s=1e-6))
     assert solution.guarantee == "bound" and true_error(solution, exact) <= solution.error <= 1e-8
 
 
 def test_a_nonlinear_flux_condition():
     sides = "s*u_x(0, y) = u(0, y)^3 - 2", "u(1, y) = 0", "u_y(x, 0) = 0", "u_y(x, 1) = 0"
-    solution = solve_plane(problem(f"{LAPLACE} + u = 0", sides, s=1e-5))
+    solution = lf.solve(problem(f"{LAPLACE} + u = 0", sides, s=1e-5))
     assert true_error(solution, "exp(-x/s) + 0*y") <= solution.error <= 1e-8
 
 
 def test_a_layer_that_doubles_cannot_hold():
-    solution = solve_plane(manufactured(f"{LAPLACE} + u", LAYERS, s=1e-20))
+    solution = lf.solve(manufactured(f"{LAPLACE} + u", LAYERS, s=1e-20))
     value = solution("0.99999999999999999999", "2e-20")
     assert abs(value - np.expm1(-1) * np.expm1(-2)) <= solution.error <= 1e-8
 
 
 def test_a_formula_that_overflows():
     exact = "(1 - cosh((x - 0.5)/s)/cosh(0.5/s))*(1 - cosh((y - 0.5)/s)/cosh(0.5/s))"
-    solution = solve_plane(manufactured(f"{LAPLACE} + u", exact, s=1e-8))
+    solution = lf.solve(manufactured(f"{LAPLACE} + u", exact, s=1e-8))
     assert true_error(solution, LAYERS) <= solution.error <= 1e-8
 
 
 def test_without_a_maximum_principle_the_error_is_an_estimate():
-    solution = solve_plane(manufactured("u_xx + u_yy + 100*u", "sin(3*x + y)"))
+    solution = lf.solve(manufactured("u_xx + u_yy + 100*u", "sin(3*x + y)"))
     assert solution.guarantee == "estimate" and "below zero" in solution.reason
     assert true_error(solution, "sin(3*x + y)") <= solution.error <= 1e-8
 
 
 def test_a_tolerance_below_rounding_is_not_reached():
-    solution = solve_plane(manufactured("-u_xx - u_yy + u", "sin(3*x + y)"), tol=1e-17)
+    solution = lf.solve(manufactured("-u_xx - u_yy + u", "sin(3*x + y)"), tol=1e-17)
     assert not solution.converged and "rounding" in solution.reason
     assert true_error(solution, "sin(3*x + y)") <= solution.error < 1e-10
 
 
 def test_boundary_values_that_disagree_at_a_corner():
     sides = "u(0, y) = 1", "u(1, y) = 0", "u(x, 0) = 0", "u(x, 1) = 0"
-    solution = solve_plane(problem("u_xx + u_yy = 0", sides))
+    solution = lf.solve(problem("u_xx + u_yy = 0", sides))
     assert not solution.converged and "jump from 1 to 0 at (0, 0)" in solution.reason
     assert solution.error >= 0.5 and solution(0.5, 0.5) == pytest.approx(1 / 4, abs=1e-6)
 
@@ -147,7 +147,7 @@ def test_boundary_values_that_disagree_at_a_corner():
 def test_the_bound_covers_a_corrupted_value(node):
     sides = "u(0, y) = y", "u_x(1, y) = 1", "u(x, 0) = x", "u(x, 1) = x + 1"
     case = problem("-u_xx/100 - u_yy + u = x + y", sides)
-    field = solve_plane(case, mesh="uniform", cells=2, degree=8, estimator="none").field
+    field = lf.solve(case, mesh="uniform", cells=2, degree=8, estimator="none").field
     assert Residual(equation_of(case), field).bound().value < 1e-10
     field.values[node] += 1e-6
     corrupted = Quadrilaterals(field.grids, 8, field.values)

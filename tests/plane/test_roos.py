@@ -8,7 +8,6 @@ import layerfem as lf
 from layerfem.fem.tensor.equation import equation_of
 from layerfem.papers import roos, roos_experiments
 from layerfem.papers.comparison import failures
-from layerfem.solving.plane_solve import solve_plane
 from layerfem.studies.plane_exact import exact_of
 from layerfem.studies.plane_norms import bisected, integrate, measure
 
@@ -18,7 +17,7 @@ CELLS = 16, 64, 256
 
 def solve(cells, sigma=2, **options):
     mesh = f"shishkin:sigma={sigma},gamma=1"
-    return solve_plane(PROBLEM, mesh=mesh, cells=cells, estimator="none", **options)
+    return lf.solve(PROBLEM, mesh=mesh, cells=cells, estimator="none", **options)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +66,7 @@ def test_the_norms_of_a_layer_in_one_coarse_cell():
     case = lf.Problem(
         diffusion=[s * s, 16], reaction=1, source=0, domain=((0, 1), (0, 2)), exact=f"y*exp(-x/{s})"
     )
-    solution = solve_plane(case, mesh="uniform", cells=2, degree=4, estimator="none")
+    solution = lf.solve(case, mesh="uniform", cells=2, degree=4, estimator="none")
     value, in_x, in_y = math.sqrt(4 * s / 3), math.sqrt(4 / (3 * s)), math.sqrt(s)
     gradient = math.hypot(s * in_x, 4 * in_y)
     assert measure(solution) == pytest.approx(

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import layerfem as lf
-from layerfem.solving.plane_solve import solve_plane
 from layergrid import Points
 from plane.rectangles import LAPLACE, manufactured, problem
 
@@ -21,7 +20,7 @@ def cubic(x, y):
 
 
 def solve(**options):
-    return solve_plane(CUBIC, mesh="uniform", cells=(2, 3), estimator="none", **options)
+    return lf.solve(CUBIC, mesh="uniform", cells=(2, 3), estimator="none", **options)
 
 
 @pytest.mark.parametrize("options", KINDS[:2], ids=str)
@@ -108,17 +107,17 @@ def test_files_for_paraview(cell_type, tmp_path):
         ({"mesh": "shishkin", "cells": 2}, "at least"),
         ({"mesh": "shishkin", "cells": 10**6}, r"GB.*\d+ cells in each direction would fit"),
         ({"mesh": "shishkin", "cells": 8, "degree": 2, "method": "mixed"}, "degree 1"),
-        ({"mesh": "shishkin", "cells": 8, "degree": 99}, "1 to 24"),
-        ({"mesh": "shishkin", "cells": 8, "estimator": "linss"}, "one dimension"),
+        ({"mesh": "shishkin", "cells": 8, "degree": 25}, "1 to 24"),
+        ({"mesh": "shishkin", "cells": 8, "estimator": "linss"}, "no estimator 'linss' in 2D"),
         ({"mesh": "shishkin", "cells": 8, "cell_type": "triangle", "backend": "tensor"}, "auto"),
-        ({"method": "mixed"}, "add a mesh"),
+        ({"method": "mixed"}, "only be set with a mesh; add one"),
         ({"method": "sdfem"}, "galerkin"),
     ],
     ids=str,
 )
 def test_settings_that_are_refused(options, message):
     with pytest.raises(lf.InputError, match=message):
-        solve_plane(lf.load("corner"), **options)
+        lf.solve(lf.load("corner"), **options)
 
 
 INSULATED = "u_x(0, y) = 0", "u_x(1, y) = 0", "u_y(x, 0) = 0", "u_y(x, 1) = 0"
@@ -138,13 +137,13 @@ INSULATED = "u_x(0, y) = 0", "u_x(1, y) = 0", "u_y(x, 0) = 0", "u_y(x, 1) = 0"
 )
 def test_problems_that_are_refused(equation, boundary, message):
     with pytest.raises(lf.InputError, match=message):
-        solve_plane(problem(equation, boundary, s=1e-3))
+        lf.solve(problem(equation, boundary, s=1e-3))
 
 
 @pytest.mark.parametrize("backend", ["tensor", "dolfinx"])
 def test_a_failed_solve_is_not_an_answer(backend):
     options = {"mesh": "uniform", "cells": 2, "estimator": "none", "backend": backend}
     with pytest.raises(lf.SolverError, match="Newton"):  # Bratu's problem beyond its fold
-        solve_plane(problem("-u_xx - u_yy = 20*exp(u)"), **options)
+        lf.solve(problem("-u_xx - u_yy = 20*exp(u)"), **options)
     with pytest.raises(lf.SolverError, match="singular"):  # 24 is the eigenvalue of this mesh.
-        solve_plane(problem("-u_xx - u_yy - 24*u = 1"), **options)
+        lf.solve(problem("-u_xx - u_yy - 24*u = 1"), **options)

@@ -8,11 +8,12 @@ import pytest
 
 import layerfem as lf
 from layerfem.adaptivity.certify import certify_field
+from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import adapt
-from layerfem.adaptivity.outcome import Goal
 from layerfem.coefficients.breakpoints import Breakpoints, Switches
 from layerfem.coefficients.equations import Equations, equations_of
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.proof.errors import UnprovedError
 from layerfem.proof.theorem import prove
@@ -63,21 +64,21 @@ def corrupted(field, fault):
 )
 def solved(request):
     equations = equations_of(posed(*request.param).problem)
-    return equations, adapt(equations, Goal(1e-9))
+    return equations, adapt(IntervalGalerkin(equations), Goal(1e-9))
 
 
 @pytest.mark.parametrize("fault", ["bump", "kink", "end"])
 def test_the_certificate_grows_with_a_corrupted_solution(solved, fault):
-    equations, outcome = solved
-    certificate = certify_field(equations, corrupted(outcome.field, fault), outcome)
+    equations, adapted = solved
+    certificate = certify_field(equations, corrupted(adapted.field, fault), adapted)
     assert certificate.guarantee == "certified"
     assert 0.999 * SIZE <= certificate.errors[0] <= 1.1 * SIZE
 
 
 @pytest.mark.parametrize("fault", ["bump", "kink", "end"])
 def test_the_theorem_covers_a_corrupted_companion(solved, fault):
-    equations, outcome = solved
-    w, barrier = outcome.companion, outcome.assessment.barrier
+    equations, adapted = solved
+    w, barrier = adapted.reference, adapted.estimate.barrier
     assert prove(equations, w, barrier.shape, barrier.factor).errors[0] < SIZE / 1000
     assert prove(equations, corrupted(w, fault), barrier.shape, barrier.factor).errors[0] > SIZE
 

@@ -1,196 +1,213 @@
-"""Adapt the mesh and the precision until a solution with a sharp error meets the tolerance."""
+"""The adaptive loop: solve, estimate, mark, refine; and raise the precision where that fails."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from layerfem import limits
-from layerfem.adaptivity.outcome import DOUBLE_TOLERANCE, Goal, Outcome, cut_off
-from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.layers import State
+from layerfem.adaptivity.goal import DOUBLE_TOLERANCE, Goal
 from layerfem.errors import SolverError
-from layerfem.estimators.assessment import ErrorEstimate, assess
-from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, Balls, arithmetic_for
-from layerfem.fem.interval import placement
-from layerfem.fem.interval.cells import Cells
-from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.galerkin import Scheme
-from layerfem.fem.interval.linearisation import Linearisation
-from layerfem.fem.interval.start import state_in
-from layerfem.fem.interval.system import GalerkinSystem
+from layerfem.estimators.choice import estimator_for
+from layerfem.estimators.estimate import ErrorEstimate, Estimator
+from layerfem.expressions.arithmetic import DOUBLES, Balls, arithmetic_for
+from layerfem.fem.protocols import Approximation, Discretisation, Marks
 from layerfem.solvers.continuation import first_solution
-from layerfem.solvers.newton import newton
-from layergrid import Grid
+from layerfem.solvers.newton import Solved, solve_on_mesh
+from layergrid.grid import Floats
 
-_SCHEME = Scheme(careful=False)
-_DEGREES = ((9.5, 12), (13.5, 16), (19, 20), (28, 28), (50, 40), (math.inf, limits.MAX_DEGREE))
-"""The companion's degree, by the digits wanted of it. Few, because each is compiled once."""
-
-_HEADROOM = 1e-4
-_BLUNT_BELOW = 2e-11
+# Heuristics. They steer the search, and no error bound depends on them.
 _MAX_ROUNDS = 80
-_MAX_DOUBTFUL = 300
-_MAX_WORK = {True: 4e7, False: 3e6}
-"""In doubles and in balls: cells times unknowns times degree^2, to end a hopeless solve."""
+_MAX_REQUESTS = 3  # Meshes that an estimator may ask for.
+_GAIN = 0.7  # An error must fall by this factor to count as progress.
+_ABOVE_ROUNDING, _NEAR_ROUNDING = 4, 1e4  # An indicator over its rounding.
+_UNRESOLVED = 1e-4  # An indicator over the solution's size.
+_SMALLEST_SHARE, _SMALLEST_UNRESOLVED_SHARE, _LARGEST_SHARE = 1e-4, 0.03, 0.1
+_ROUNDED_TAILS = 1e-9  # Tails below this that do not fall may be rounding.
+_BLUNT_BELOW = 2e-11  # A relative error that is not worth many digits to sharpen.
+_ROUGH = 0.1  # The accuracy of a solve that only finds the solution's size.
+_SPARE_DIGITS = 8
+_TINY = float(np.finfo(float).tiny)
 
 
-type Assessor = Callable[[Field, Linearisation, Array], ErrorEstimate]
+@dataclass(frozen=True, eq=False)
+class Adapted[F: Approximation]:
+    """A solution, and the reference solution that it was truncated from.
+
+    Attributes:
+        field: The solution.
+        errors: Its error in each unknown, the rounding of its values included.
+        reference: The richer solution.
+        estimate: The error of that one.
+        failure: Why the goal was missed; empty if it was met.
+    """
+
+    field: F
+    errors: Floats
+    reference: F
+    estimate: ErrorEstimate[F]
+    failure: str = ""
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def adapt(
-    equations: Equations, goal: Goal, earlier: Field | None = None, assessor: Assessor = assess
-) -> Outcome:
-    """Solve to a goal, or as near to it as the limits allow.
+def adapt[F: Approximation](
+    space: Discretisation[F],
+    goal: Goal,
+    earlier: F | None = None,
+    estimator: Estimator[F] | None = None,
+) -> Adapted[F]:
+    """Solve to a goal, or as near to it as the limits on counted work allow.
 
     Args:
-        equations: The problem.
+        space: The problem and its kind of mesh.
         goal: The tolerance and the precision.
         earlier: The solution of a similar problem, for Newton's method to start from.
-        assessor: What bounds the companion's error; it has the signature of `assess`.
+        estimator: By default, the first that applies.
 
     Raises:
         SolverError: If no solution at all is found.
     """
-    w = _first_field(equations, goal, earlier)
-    best: Outcome | None = None
-    idle = doubts = 0
+    estimator = estimator or estimator_for(space)
+    solved = _resolve(space, _first_function(space, goal, earlier), goal)
+    best, sharp = _assess(space, estimator, solved, goal)
+    latest, idle, requests = best, 0, 0
     for _ in range(_MAX_ROUNDS):
-        try:
-            w, jacobian = _solve(equations, w)
-            allowed = goal.allowed(w)
-            assessment = assessor(w, jacobian, allowed * _HEADROOM * 10)
-        except SolverError as error:
-            # An estimate from a coarser mesh is refuted by this; a bound stands.
-            if best is None or best.assessment.guarantee == "estimate":
-                raise
-            return _finished(best, goal, f"on a finer mesh, {error}")
-        outcome, sharp = cut_off(w, assessment, goal)
-        gained = best is None or _excess(outcome, goal) < 0.7 * _excess(best, goal)
-        idle = 0 if gained else idle + 1
-        met = bool((outcome.errors <= allowed).all())
-        if met or best is None or _excess(outcome, goal) < _excess(best, goal):
-            best = outcome
-        marked = _marked(assessment, allowed, w.sizes)
-        if met and assessment.doubtful is not None and doubts < 3 and w.grid.cells < _MAX_DOUBTFUL:
-            marked, doubts = assessment.doubtful, doubts + 1
-        elif met and (sharp or ((idle > 1 or not marked.any()) and _as_sharp_as_it_gets(outcome))):
-            return outcome
-        grid = placement.refine(w.grid, marked, equations.breakpoints.singular)
-        resolved = assessment.indicators.max(axis=1) <= 1e4 * assessment.rounding.max(axis=1)
-        if grid.cells == w.grid.cells or (idle > 1 and resolved.all()):
-            if (arithmetic := _more_digits(w.arithmetic, goal, _excess(outcome, goal))) is None:
-                return _finished(best, goal, _precision_advice(w, goal))
-            w, idle = _carried(w.converted(arithmetic), w.grid, equations), 0
-        elif idle > 12 or grid.cells > _most_cells(w):
-            break
+        w, estimate, allowed = latest.reference, latest.estimate, goal.allowed(latest.reference)
+        excess = _excess(latest, goal)
+        marked = _mark(estimate, allowed, w.sizes, space.aim / excess)
+        at_rounding = idle > 1 and _is_at_rounding(estimate)
+        if estimate.request is not None and requests < _MAX_REQUESTS:
+            finer, requests = estimate.request, requests + 1
+        elif _meets(latest, goal) and (
+            sharp or ((idle > 1 or not marked.any()) and _is_blunt_by_rounding(latest))
+        ):
+            return _finished(latest, goal, "")
         else:
-            w = _carried(w, grid, equations)
-    assert best is not None
-    place = w.grid.nodes[np.argmax(assessment.indicators.max(axis=0))]
-    return _finished(
-        best,
-        goal,
-        f"refinement stopped at {w.grid.cells} cells, with the largest residual near x ="
-        f" {place:.6g}; the solution may be singular there, or the problem ill-conditioned; loosen"
-        " the tolerance",
-    )
+            finer = w if at_rounding else space.improve(w, marked, space.aim / excess)
+        if finer is w:
+            if (precise := _in_more_digits(space, w, goal, excess)) is None:
+                return _finished(best, goal, _precision_advice(w, goal))
+            finer, idle = precise, 0
+        elif idle > space.patience or space.work(finer) > 1:
+            break
+        try:
+            latest, sharp = _assess(space, estimator, solve_on_mesh(space, finer), goal)
+        except SolverError as error:
+            if best.estimate.guarantee == "estimate" and not best.estimate.obstacle:
+                raise  # An estimate from a coarser mesh is refuted by this; a bound stands.
+            return _finished(best, goal, f"on a finer mesh, {error}")
+        idle = 0 if _excess(latest, goal) < _GAIN * _excess(best, goal) else idle + 1
+        if _meets(latest, goal) or _excess(latest, goal) < _excess(best, goal):
+            best = latest
+    return _finished(best, goal, _limit_advice(space, latest))
 
 
-def _most_cells(w: Field) -> float:
-    work = _MAX_WORK[w.arithmetic is DOUBLES] / (len(w.coefficients) * w.degree**2)
-    return min(work, placement.MAX_ADAPTIVE_CELLS)
-
-
-def _first_field(equations: Equations, goal: Goal, earlier: Field | None) -> Field:
+def _first_function[F: Approximation](space: Discretisation[F], goal: Goal, earlier: F | None) -> F:
     """The first mesh, with the start for Newton's method on it."""
-    relative = goal.tol or min(goal.atol, 1e-8)
-    floor = 10.0 ** -(goal.digits or limits.MAX_DIGITS)
-    accuracy = min(max(relative * _HEADROOM, floor), 1e-8)
-    degree = next(degree for digits, degree in _DEGREES if -math.log10(accuracy) <= digits)
+    start, relative = None if space.linear else first_solution(space, earlier), goal.tol
+    if goal.atol:
+        rough = start or solve_on_mesh(space, space.first_mesh(None, _ROUGH, DOUBLES)).w
+        relative += goal.atol / (rough.sizes.max() or 1.0)
+    accuracy = max(relative * space.headroom, 10.0 ** -(goal.digits or limits.MAX_DIGITS))
     arithmetic = arithmetic_for(goal.digits)
     if goal.digits is None and relative < DOUBLE_TOLERANCE:
         arithmetic = Balls(min(math.ceil(-math.log10(accuracy)) + 6, limits.MAX_DIGITS))
-    if equations.compiled.linear:
-        start, grid = None, placement.coarse_grid(equations)
-        state: State = lambda _: equations.typical_state  # noqa: E731
-    else:
-        start = first_solution(equations, earlier)
-        grid, state = start.grid, state_in(start)
-    grid = placement.with_layers(equations, grid, state, degree, accuracy)
-    grid = placement.with_waves(equations, grid, state, degree, accuracy)
-    grid = placement.with_features(equations, grid, accuracy)
-    if start is None:
-        return Field(grid, arithmetic.zeros((equations.size, grid.cells, degree + 1)), arithmetic)
-    return start.on(grid, degree).converted(arithmetic)
+    return space.first_mesh(start, accuracy, arithmetic)
 
 
-def _solve(equations: Equations, w: Field) -> tuple[Field, Linearisation]:
-    system = GalerkinSystem(
-        equations, Cells(w.grid, w.arithmetic, equations.breakpoints), w.degree, _SCHEME
-    )
-    try:
-        iterate = newton(system, w.coefficients)
-    except SolverError:
-        if equations.compiled.linear:
-            where = system.cells.doubles.coordinate(_SCHEME.tables(w.degree, DOUBLES)[0])
-            equations.checked_coefficients(where, equations.typical_state)
-        raise
-    jacobian = iterate.jacobian if equations.compiled.linear else Linearisation(system, iterate.u)
-    return Field(w.grid, w.arithmetic.midpoints(iterate.u), w.arithmetic), jacobian
+def _resolve[F: Approximation](space: Discretisation[F], w: F, goal: Goal) -> Solved[F]:
+    """Refine by the tails alone while they show that an estimate would be wasted."""
+    solved, before = solve_on_mesh(space, w), math.inf
+    for _ in range(_MAX_ROUNDS if space.estimate_below < math.inf else 0):
+        w, tails = solved.w, space.tails(solved.w)
+        tolerance = float((goal.allowed(w) / np.maximum(w.sizes, _TINY)).min())
+        limit, largest = space.estimate_below * min(tolerance, space.loosest), tails.max()
+        if largest <= limit or _GAIN * before < largest < _ROUNDED_TAILS:
+            break
+        # While much is unresolved, its pollution would mark parts that need nothing.
+        finer = space.refine(w, tails > max(limit, _SMALLEST_SHARE * largest))
+        if finer is w or space.work(finer) > 1:
+            break
+        try:
+            solved, before = solve_on_mesh(space, finer), largest
+        except SolverError:
+            break  # The estimate of the last solution says how good it is.
+    return solved
 
 
-def _carried(w: Field, grid: Grid, equations: Equations) -> Field:
-    """The start on the next mesh. Interpolation costs more than the solve that it would save."""
-    if equations.compiled.linear and grid is not w.grid:
-        return Field(
-            grid, w.arithmetic.zeros((equations.size, grid.cells, w.degree + 1)), w.arithmetic
-        )
-    return w if grid is w.grid else w.converted(DOUBLES).on(grid).converted(w.arithmetic)
+def _assess[F: Approximation](
+    space: Discretisation[F], estimator: Estimator[F], solved: Solved[F], goal: Goal
+) -> tuple[Adapted[F], bool]:
+    """Estimate and truncate; and whether the error is then close to the truth."""
+    w, allowed = solved.w, goal.allowed(solved.w)
+    estimate = estimator.estimate(solved, allowed)
+    to_doubles = goal.digits is None and bool((allowed >= DOUBLE_TOLERANCE * w.sizes).all())
+    field, errors, sharp = space.truncate(w, estimate.errors, allowed, to_doubles=to_doubles)
+    return Adapted(field, errors, w, estimate), sharp
 
 
-def _as_sharp_as_it_gets(outcome: Outcome) -> bool:
-    """Whether a blunt error is too near to rounding for more digits to be worth their time."""
-    w = outcome.companion
-    return w.arithmetic is not DOUBLES or outcome.errors.max() <= _BLUNT_BELOW * w.sizes.max()
+def _mark[F: Approximation](
+    estimate: ErrorEstimate[F], allowed: Floats, sizes: Floats, gain: float
+) -> Marks:
+    """The maximum strategy: indicators above rounding, and above `gain` times the largest."""
+    above_rounding = estimate.indicators > _ABOVE_ROUNDING * estimate.rounding
+    units = np.maximum(allowed, _TINY)[:, None]
+    shares = np.where(above_rounding, estimate.indicators / units, 0.0).max(axis=0)
+    # An unresolved layer spoils all parts a little, so the far smaller shares wait their turn.
+    unresolved = (estimate.indicators.max(axis=1) > _UNRESOLVED * sizes).any()
+    smallest = _SMALLEST_UNRESOLVED_SHARE if unresolved else _SMALLEST_SHARE
+    return (shares > np.clip(gain, smallest, _LARGEST_SHARE) * shares.max()) & (shares > 0)
 
 
-def _excess(outcome: Outcome, goal: Goal) -> float:
-    """The companion's error over the allowed error."""
-    return float(
-        (outcome.assessment.errors / np.maximum(goal.allowed(outcome.companion), 1e-300)).max()
-    )
+def _meets[F: Approximation](adapted: Adapted[F], goal: Goal) -> bool:
+    return bool((adapted.errors <= goal.allowed(adapted.reference)).all())
 
 
-def _marked(assessment: ErrorEstimate, allowed: Array, sizes: Array) -> Array:
-    """The cells whose residual is above rounding and matters for the goal."""
-    units = np.maximum(allowed, 1e-300)[:, None]
-    above_rounding = assessment.indicators > 4 * assessment.rounding
-    shares = np.where(above_rounding, assessment.indicators / units, 0.0).max(axis=0)
-    excess = (assessment.errors[:, None] / units).max()
-    # An unresolved layer spoils all cells a little, so the far smaller shares wait their turn.
-    unresolved = (assessment.indicators.max(axis=1) > 1e-4 * sizes).any()
-    least = np.clip(10 * _HEADROOM / max(excess, 1e-300), 0.03 if unresolved else 1e-4, 0.1)
-    return (shares > least * shares.max()) & (shares > 0)
+def _excess[F: Approximation](adapted: Adapted[F], goal: Goal) -> float:
+    """The error of the reference solution over the allowed error."""
+    allowed = np.maximum(goal.allowed(adapted.reference), _TINY)
+    return max(float((adapted.estimate.errors / allowed).max()), _TINY)
 
 
-def _more_digits(arithmetic: Arithmetic, goal: Goal, excess: float) -> Arithmetic | None:
-    if goal.digits is not None or (arithmetic.digits or 0) >= limits.MAX_DIGITS:
+def _is_at_rounding[F: Approximation](estimate: ErrorEstimate[F]) -> bool:
+    largest, rounding = estimate.indicators.max(axis=1), estimate.rounding.max(axis=1)
+    return bool((largest <= _NEAR_ROUNDING * rounding).all())
+
+
+def _is_blunt_by_rounding[F: Approximation](adapted: Adapted[F]) -> bool:
+    w = adapted.reference
+    return bool(w.arithmetic.digits or adapted.errors.max() <= _BLUNT_BELOW * w.sizes.max())
+
+
+def _in_more_digits[F: Approximation](
+    space: Discretisation[F], w: F, goal: Goal, excess: float
+) -> F | None:
+    """The function with the digits that are missing, unless more cannot be had or cannot help."""
+    digits = w.arithmetic.digits or 16
+    hopeless = min(60 - 2 * math.log10(goal.tol or 1e-30), limits.MAX_DIGITS - 1)
+    if goal.digits is not None or digits > hopeless:
         return None
     missing = math.ceil(math.log10(min(max(excess, 1.0), 1e30)))
-    if arithmetic.digits and arithmetic.digits > 60 - 2 * math.log10(goal.tol or 1e-30):
-        return None
-    return Balls(min((arithmetic.digits or 16) + missing + 8, limits.MAX_DIGITS))
+    return space.in_precision(w, Balls(min(digits + missing + _SPARE_DIGITS, limits.MAX_DIGITS)))
 
 
-def _precision_advice(w: Field, goal: Goal) -> str:
+def _precision_advice(w: Approximation, goal: Goal) -> str:
     if goal.digits is not None:
         return f"rounding in {goal.digits} digits is above the tolerance; raise or drop --digits"
+    if w.arithmetic is DOUBLES:
+        return "rounding in double precision allows no better; loosen the tolerance"
     return f"{w.arithmetic.digits} digits do not reduce the error; loosen the tolerance"
 
 
-def _finished(best: Outcome, goal: Goal, shortfall: str) -> Outcome:
-    met = (best.errors <= goal.allowed(best.companion)).all()
-    return best if met else replace(best, shortfall=shortfall)
+def _limit_advice[F: Approximation](space: Discretisation[F], last: Adapted[F]) -> str:
+    place = space.place_of(last.reference, int(np.argmax(last.estimate.indicators.max(axis=0))))
+    return (
+        f"refinement stopped at its limit, with {space.cells(last.reference)} cells"
+        + (f" and the largest residual near {place}" if place else "")
+        + "; the solution may be singular, or the problem ill-conditioned; loosen the tolerance"
+    )
+
+
+def _finished[F: Approximation](best: Adapted[F], goal: Goal, advice: str) -> Adapted[F]:
+    failure = best.estimate.obstacle or ("" if _meets(best, goal) else advice)
+    return replace(best, failure=failure) if failure else best

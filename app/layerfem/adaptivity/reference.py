@@ -1,53 +1,60 @@
-"""The error of any given function, from its distance to an adapted companion."""
+"""The error of any given function, from its distance to an adapted reference solution w.
 
+By the triangle inequality, |u - u_h| <= |u_h - w| + |u - w|. The first term is the true error up to
+the second, so w is made more accurate until the second is small beside it.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-from layerfem.adaptivity.loop import Assessor, adapt
-from layerfem.adaptivity.outcome import Goal, Outcome
-from layerfem.coefficients.equations import Equations
-from layerfem.estimators.assessment import assess
-from layerfem.expressions.arithmetic import Array
-from layerfem.fem.interval.distance import distance, evaluation_rounding
-from layerfem.fem.interval.field import Field
+from layerfem.adaptivity.goal import Goal
+from layerfem.adaptivity.loop import Adapted, adapt
+from layerfem.fem.protocols import Approximation, Discretisation
+from layergrid.grid import Floats
+
+# Heuristics. They decide how sharp the error is, not whether it is true.
+_ROUNDS = 6
+_SHARP = 4  # The distance over the error of w.
+_TIGHTER = 10  # The distance over the next error that is aimed at.
 
 
-class Comparison(NamedTuple):
-    """The error of a function in each unknown, and the solution that it was compared with."""
+class Comparison[F: Approximation](NamedTuple):
+    """The error of a function in each unknown, and the solve that it was compared with."""
 
-    errors: Array
-    reference: Outcome
+    errors: Floats
+    adapted: Adapted[F]
 
 
-def compare(
-    equations: Equations,
-    field: Field,
-    reference: Outcome | None = None,
-    assessor: Assessor = assess,
-) -> Comparison:
-    """Bound the error of a field on any mesh, tightening the companion until the bound is sharp.
+def compare[F: Approximation](
+    space: Discretisation[F],
+    field: F,
+    adapted: Adapted[F] | None = None,
+    solve_to: Callable[[Goal, F], Adapted[F]] | None = None,
+) -> Comparison[F]:
+    """Bound the error of a function on any mesh.
 
     Args:
-        equations: The problem.
+        space: The problem and the kind of mesh for w.
         field: The function.
-        reference: An adaptive solve to begin with. For a nonlinear problem it picks the branch.
-        assessor: What bounds the companion's error.
+        adapted: An adaptive solve to begin with. For a nonlinear problem it picks the branch.
+        solve_to: In place of `adapt`; it takes the goal and the start.
     """
-    reference = reference or adapt(equations, Goal(1e-7), field, assessor)
-    best = None
-    for _ in range(6):
-        w, unknown = reference.companion, reference.assessment.errors
-        known = distance(field, w) + evaluation_rounding(field)
-        if best is None or (known + unknown).max() < best.errors.max():
-            best = Comparison(known + unknown, reference)
-        if unknown.max() <= known.max() / 4 or reference.shortfall:
+    solve_to = solve_to or partial(adapt, space)
+    adapted = adapted or solve_to(Goal(space.loosest), field)
+    rounding, found = space.rounding(field), []
+    while True:
+        w, unknown = adapted.reference, adapted.estimate.errors
+        known = space.distance(field, w) + rounding
+        found.append(Comparison(known + unknown, adapted))
+        size = w.sizes.max() or 1.0
+        # The distance may be the error of w itself, so in many digits go well past it.
+        tighter = (known.max() / size) ** (1.6 if field.arithmetic.digits else 1)
+        tighter = max(tighter / _TIGHTER * space.headroom**0.25, rounding.max() / size / 8)
+        finest = unknown.max() <= space.finest * size
+        if _SHARP * unknown.max() <= known.max() or finest or adapted.failure:
             break
-        # The distance may be the companion's own error, so in many digits go well past it.
-        size = max(w.sizes.max(), 1e-300)
-        relative = known.max() / size
-        tighter = max(
-            relative ** (1.6 if field.arithmetic.digits else 1) / 100,
-            evaluation_rounding(field).max() / size / 8,
-        )
-        reference = adapt(equations, Goal(tighter or 1e-16), w, assessor)
-    assert best is not None
-    return best
+        if len(found) == _ROUNDS:
+            break
+        adapted = solve_to(Goal(max(tighter, space.finest) or 1e-16), w)
+    return min(found, key=lambda comparison: comparison.errors.max())

@@ -1,6 +1,6 @@
 """The error of a well-resolved solution: a bound if a barrier exists, else an estimate."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,47 +8,62 @@ from layerfem.errors import SingularError, SolverError
 from layerfem.estimators import barrier as barriers
 from layerfem.estimators.barrier import Barrier
 from layerfem.estimators.conditioning import hidden_growth
+from layerfem.estimators.estimate import ErrorEstimate
 from layerfem.estimators.hypotheses import structural_obstacle
 from layerfem.estimators.operator import NodalCorrections, Operator
-from layerfem.estimators.residual import sample_residual, unseen_cells
+from layerfem.estimators.residual import sample_residual
 from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.linearisation import Linearisation
-from layerfem.result import Guarantee
+from layerfem.fem.interval.sampling import unseen_cells
+from layerfem.fem.protocols import Approximation, Discretisation
+from layerfem.solvers.newton import Solved
 
-_ESTIMATE_ALLOWANCE = 4.0
-
-
-@dataclass(frozen=True, eq=False)
-class ErrorEstimate:
-    """What is known about |u - w|.
-
-    Attributes:
-        errors: For each unknown.
-        guarantee: What stands behind them.
-        reason: For an estimate, the hypothesis that failed.
-        indicators: By unknown and cell: the residual as a local error.
-        rounding: The part of the indicators that rounding alone explains.
-        barrier: The barrier behind a bound.
-        doubtful: The cells whose refinement may turn an estimate into a bound.
-    """
-
-    errors: Array
-    guarantee: Guarantee
-    reason: str
-    indicators: Array
-    rounding: Array
-    barrier: Barrier | None = None
-    doubtful: Array = None
+_ESTIMATE_ALLOWANCE = 4.0  # A safety factor on the responses to a few patterns of signs.
+_MAX_DOUBTFUL_CELLS = 300
 
 
-def assess(w: Field, jacobian: Linearisation, enough: Array) -> ErrorEstimate:
+class BarrierEstimator:
+    """The bound by a barrier; where a hypothesis fails, the discrete response to the residual."""
+
+    @staticmethod
+    def applies[F: Approximation](space: Discretisation[F]) -> bool:
+        """Whether it is a second-order problem on an interval, in continuous elements."""
+        return isinstance(space, IntervalGalerkin)
+
+    def __init__(self, space: IntervalGalerkin) -> None:
+        self._space = space
+
+    def estimate(self, solved: Solved[Field], allowed: Array) -> ErrorEstimate[Field]:
+        """The error of a Galerkin solution of degree 3 or more."""
+        w, system, jacobian = solved
+        jacobian = jacobian if system.linear else system.linearise(w.coefficients)
+        assert isinstance(jacobian, Linearisation)
+        found, doubtful = assess(w, jacobian, self._space.aim * allowed)
+        if doubtful is None or (found.errors > allowed).any():
+            return found
+        return replace(found, request=requested_mesh(self._space, w, doubtful))
+
+
+def requested_mesh(space: IntervalGalerkin, w: Field, doubtful: Array) -> Field | None:
+    """The field with the doubtful cells refined, unless that would be costly."""
+    finer = space.refine(w, doubtful) if w.grid.cells < _MAX_DOUBTFUL_CELLS else w
+    return None if finer is w else finer
+
+
+def assess(
+    w: Field, jacobian: Linearisation, enough: Array
+) -> tuple[ErrorEstimate[Field], Array | None]:
     """Bound or estimate the error of w.
 
     Args:
         w: A Galerkin solution of degree 3 or more.
         jacobian: The linearisation at w, or near it.
         enough: For each unknown, an error that needs no improving on.
+
+    Returns:
+        The error, and any cells whose refinement may turn an estimate into a bound.
 
     Raises:
         SingularError: If the problem amplifies its data too much for any answer to be trusted.
@@ -71,7 +86,7 @@ def assess(w: Field, jacobian: Linearisation, enough: Array) -> ErrorEstimate:
         if (hidden := unseen_cells(equations, w)).any():
             sizes = np.maximum(w.sizes, local[0].max(axis=1))
             reason = "a nonlinear term has a pole or a peak that the solution crosses unresolved"
-            return ErrorEstimate(sizes, "estimate", reason, sizes[:, None] * hidden, local[1])
+            return ErrorEstimate(sizes, "estimate", reason, sizes[:, None] * hidden, local[1]), None
         reason = structural_obstacle(equations)
         if not reason and not barriers.is_elliptic(operator):
             reason = "the diffusion coefficient is not positive everywhere"
@@ -79,16 +94,10 @@ def assess(w: Field, jacobian: Linearisation, enough: Array) -> ErrorEstimate:
         if not reason:
             best, computed = _best_barrier(w, operator, corrections, needed, jacobian, enough)
             if best is not None:
-                return ErrorEstimate(best.heights, "bound", "", *local, best)
+                return ErrorEstimate(best.heights, "bound", "", *local, best), None
             reason, doubtful = _why_no_barrier(operator, computed)
-        return ErrorEstimate(
-            _estimate(w, operator, corrections, needed, jacobian),
-            "estimate",
-            reason,
-            *local,
-            None,
-            doubtful,
-        )
+        errors = _estimate(w, operator, corrections, needed, jacobian)
+        return ErrorEstimate(errors, "estimate", reason, *local), doubtful
 
 
 def _best_barrier(
@@ -122,7 +131,7 @@ def _best_barrier(
     return min(found, key=lambda barrier: (barrier.heights / units).max(), default=None), tried
 
 
-def _why_no_barrier(operator: Operator, tried: Barrier) -> tuple[str, Array]:
+def _why_no_barrier(operator: Operator, tried: Barrier) -> tuple[str, Array | None]:
     if np.isfinite(tried.factor):
         return (
             "the nonlinear terms vary too much near the solution for lower and upper solutions",

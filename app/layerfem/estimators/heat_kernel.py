@@ -1,4 +1,7 @@
-"""A bound on the error of a Q_k function from its strong residual, by the maximum principle."""
+"""A bound on the error of a Q_k function from its strong residual, by the maximum principle.
+
+docs/explanation/bounds-2d.md has the argument.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +11,7 @@ import numpy as np
 from layerfem.estimators.kernel import Direction, Loads, response
 from layerfem.fem.tensor.axis import Samples, chebyshev
 from layerfem.fem.tensor.equation import Equation
-from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Order, Quadrilaterals
+from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Field, Order
 from layergrid.grid import Floats
 
 REACH = 1e-3
@@ -32,7 +35,7 @@ class Residual:
     Nonlinear terms are checked within `reach` of the sum; by default, `REACH` times its size.
     """
 
-    def __init__(self, equation: Equation, *fields: Quadrilaterals, reach: float = 0.0) -> None:
+    def __init__(self, equation: Equation, *fields: Field, reach: float = 0.0) -> None:
         self._equation, self._fields, self._grids = equation, fields, fields[0].grids
         count = 2 * max(12, fields[0].degree)
         self._samples = [Samples.each(grid, chebyshev(count)) for grid in self._grids]
@@ -57,7 +60,7 @@ class Residual:
             return Bound(
                 math.inf, misfit, f"the reaction dg/du falls to {least.min():.3g}, below zero"
             )
-        if not min(x_transfer, y_transfer) >= 0:
+        if not np.min([*x_transfer, *y_transfer]) >= 0:
             return Bound(math.inf, misfit, "a flux condition lets more flow in as u rises")
         x, y = (
             Direction(d, np.outer(grid.widths, self._bands), self._closed(axis))
@@ -66,12 +69,16 @@ class Residual:
             )
         )
         reaction = np.maximum(least - (most - least) / 4, 0)  # It may dip between the samples.
-        if reaction.min() + x.decay + y.decay == 0:
+        rate, growth = float(reaction.min()), 1.0
+        by_robin = max(x.robin_rate(max(x_transfer) / 2), y.robin_rate(max(y_transfer) / 2))
+        if by_robin > 2 * (rate + x.decay + y.decay):
+            rate, growth = by_robin, 2.0
+        if rate + x.decay + y.decay == 0:
             return Bound(math.inf, misfit, "the reaction vanishes and no side has u given")
 
         def with_constant(constant: float) -> float:
             rest = np.maximum(areas - constant * reaction, 0)
-            return constant + response(x, y, float(reaction.min()), Loads(rest, (x_lines, y_lines)))
+            return constant + growth * response(x, y, rate, Loads(rest, (x_lines, y_lines)))
 
         # Where the reaction is well above its least value, a constant is the cheaper barrier.
         best = with_constant(0.0)
@@ -119,13 +126,13 @@ class Residual:
         areas, least, most = np.concatenate(rows, axis=1)
         return areas, least, most
 
-    def _on_lines(self, axis: int) -> tuple[Floats, float]:
-        """The jump of the flux on each line across an axis, and the least transfer on its sides."""
+    def _on_lines(self, axis: int) -> tuple[Floats, list[float]]:
+        """The jump of the flux on each line across an axis, and each side's least transfer."""
         equation, along = self._equation, self._samples[1 - axis]
         ends = Samples.each(self._grids[axis], [0, 1])
         slopes = self._sum(along, ends, D_Y).T if axis else self._sum(ends, along, D_X)
         flux = np.pad(equation.diffusion[axis] * slopes, [(1, 1), (0, 0)])
-        jumps, transfer = flux[::2] - flux[1::2], 0.0
+        jumps, transfer = flux[::2] - flux[1::2], [0.0, 0.0]
         for side in equation.sides:
             if side.axis == axis and side.fixed:
                 jumps[-side.end] = 0
@@ -136,7 +143,7 @@ class Residual:
                     equation.on_side(side.term.slope, side, along, w + s).min()
                     for s in self._shifts
                 ]
-                transfer = float(np.min([transfer, *least]))
+                transfer[side.end] = float(np.min(least))
         noise = _ROUNDING * (np.abs(flux[::2]) + np.abs(flux[1::2]))
         return self._banded(np.abs(jumps) + noise, 1), transfer
 

@@ -39,6 +39,13 @@ class Direction:
         self._bands = np.minimum(left[1:], right[:-1])
         self._lines = np.minimum(left, right)[:: bands.shape[1]]
 
+    def robin_rate(self, transfer: float) -> float:
+        """1/max φ, where -d φ'' = 1, with φ' = 0 at one end and d φ' + α φ = 0 at the other.
+
+        If z is the response with this reaction, z + max(z) φ/max(φ) is a barrier with none.
+        """
+        return transfer / (self.length * (1 + transfer * self.length / (2 * self.diffusion)))
+
     def height(self, time: float) -> float:
         """A bound on the heat kernel, which falls at least like exp(-decay * time)."""
         peak = 1 / math.sqrt(math.pi * self.diffusion) / math.sqrt(time)
@@ -64,7 +71,10 @@ class Loads(NamedTuple):
 
 
 class _Heaviest:
-    """For each row of loads, the most that a kernel of mass 1 collects, given its mass by band."""
+    """For each row of loads f: the maximum of Σ m_k f_k, over 0 <= m_k <= M_k with Σ m_k <= 1.
+
+    The greedy solution of this fractional knapsack problem fills the largest loads first.
+    """
 
     def __init__(self, loads: Floats) -> None:
         self._order = np.argsort(-loads, axis=-1)

@@ -8,22 +8,17 @@ import numpy as np
 
 from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import Equations, state_of
-from layerfem.coefficients.features import hidden_between_samples
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate, rounding_of
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import unknown
 from layerfem.expressions.tape import Tape
-from layerfem.fem.basis import Table, increments, table
+from layerfem.fem.basis import Table, increments
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.sampling import sampling_table
 
 ENDS = [0, -1]
-
-
-def sampling_table(degree: int, arithmetic: Any = DOUBLES) -> Table:
-    """Chebyshev points, on which a polynomial of that degree reaches 70% of its maximum."""
-    return table(degree, ("chebyshev", 2 * degree + 9), arithmetic)
 
 
 def sample_with_rounding(
@@ -139,17 +134,6 @@ def axis_weights(equations: Equations, cells: int, points: Table) -> Array | Non
     for (end, i), power in equations.axes.items():
         weights[i, -end] = np.abs(points.points - end) ** power
     return weights
-
-
-def unseen_cells(equations: Equations, w: Field) -> Array:
-    """The cells in which samples may miss what a nonlinear term does with w."""
-    if equations.compiled.linear:
-        return np.zeros(w.grid.cells, dtype=bool)
-    cells, points = Cells(w.grid, DOUBLES, equations.breakpoints), sampling_table(w.degree)
-    samples = [cells.sample(to_floats(w.coefficients), points, order) for order in (0, 1)]
-    evaluator = equations.evaluator(equations.compiled.weak.values)
-    gaps = cells.widths[:, None] * np.diff(points.points, append=1.0)
-    return hidden_between_samples(evaluator, cells.coordinate(points), gaps, samples)
 
 
 def _in_intervals(

@@ -16,6 +16,9 @@ from layergrid.grid import Floats
 
 type Marks = NDArray[np.bool_]
 
+SMOOTHEST = 1e-16
+"""Where a path of regularised problems starts."""
+
 # Rounded nodal values, times the Lebesgue constant of Lobatto points in two directions (below 8
 # up to degree 24), and as much again for the sum.
 _EVALUATION_ROUNDING = 16
@@ -85,6 +88,8 @@ class Discretisation[F: Approximation](ABC):
         resolved: The tails at which a mesh is fine enough for continuation.
         headroom: The share of the tolerance that the first mesh aims at.
         aim: The share of the tolerance that each refinement aims at.
+        loosest: The relative tolerance of a first reference solution, and the most that tails get.
+        finest: The smallest that is asked of a reference solution.
         estimate_below: Before the first estimate, tails are brought below this many tolerances.
         patience: The refinements without a gain after which the loop gives up.
     """
@@ -95,6 +100,8 @@ class Discretisation[F: Approximation](ABC):
     resolved = 1e-6
     headroom = 1.0
     aim = 0.4
+    loosest = 1e-4
+    finest = 0.0
     estimate_below = 1.0
     patience = 12
 
@@ -150,6 +157,10 @@ class Discretisation[F: Approximation](ABC):
         """The start of the next solve, whose error should be `gain` times that of w."""
         return self.refine(w, marked)
 
+    def place_of(self, w: F, part: int) -> str:
+        """Where a part of the mesh is, for a message; or nothing."""
+        return ""
+
     def in_precision(self, w: F, arithmetic: Arithmetic) -> F | None:
         """The function in another arithmetic; None if this discretisation has only doubles."""
         return None
@@ -163,7 +174,7 @@ class Discretisation[F: Approximation](ABC):
         return False
 
     def regularised(self, w: F) -> "Callable[[float], Discretisation[F]] | None":
-        """A path of problems with denominators moved away from zero; it ends at 1 with this one."""
+        """A path of problems with denominators moved from zero, from `SMOOTHEST` to this at 1."""
         return None
 
     def rounding(self, w: F) -> Floats:

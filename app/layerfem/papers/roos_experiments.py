@@ -12,7 +12,7 @@ from layerfem.papers import roos_projections as projections
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
 from layerfem.problem.problem import Problem
-from layerfem.solving.plane_solve import solve_plane
+from layerfem.solving.solve import solve
 from layerfem.studies.plane_exact import exact_of
 from layerfem.studies.plane_norms import Parts, integrate, maximum
 
@@ -35,7 +35,7 @@ class _Case:
         self._mesh: dict[str, Any] = {"mesh": f"shishkin:sigma={lambda_0},gamma=1", "cells": cells}
 
     def solve(self, **options: Any) -> Field:
-        return solve_plane(self.problem, estimator="none", **self._mesh, **options).field
+        return solve(self.problem, estimator="none", **self._mesh, **options).field
 
     def error(self, field: Field, other: Field | None = None) -> Parts:
         return integrate(self.equation, field, other or exact_of(self.equation))

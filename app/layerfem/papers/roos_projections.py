@@ -5,9 +5,9 @@ import numpy as np
 from layerfem.fem.tensor.axis import Axis, Samples, gauss_samples
 from layerfem.fem.tensor.equation import Equation
 from layerfem.fem.tensor.fields import D_X, D_Y, Grids, Mixed, Quadrilaterals
-from layerfem.fem.tensor.newton import newton
 from layerfem.fem.tensor.quadrature import Rule, TensorRule
 from layerfem.fem.tensor.system import TensorSystem
+from layerfem.solvers.newton import newton
 from layerfem.studies.plane_exact import exact_of, pieces_for
 from layergrid.grid import Floats
 
@@ -42,7 +42,7 @@ def projection(
         slopes = x.tests.apply(exact.on_tensor(x.samples, y.samples, D_Y))
         load += d_2 * y.axis.at(y.samples, 1).tested(y.weights).apply(slopes, 1)
     system = TensorSystem(equation, rule, diffusion=(0.0, d_2), load=load)
-    return Quadrilaterals(grids, degree, np.add(*newton(system, start.values)))
+    return Quadrilaterals(grids, degree, newton(system, start.values).u)
 
 
 def split_projection(equation: Equation, smooth: Equation, grids: Grids) -> Quadrilaterals:

@@ -3,26 +3,30 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, cast
 
 import numpy as np
 
 from layerfem import limits
-from layerfem.adaptivity.loop import adapt
-from layerfem.adaptivity.outcome import Goal, Outcome
+from layerfem.adaptivity.goal import Goal
+from layerfem.adaptivity.loop import Adapted, adapt
 from layerfem.coefficients.equations import Equations
 from layerfem.errors import InputError, SolverError
 from layerfem.estimators import linss
 from layerfem.expressions.arithmetic import DOUBLES, Array, arithmetic_for
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.distance import distance, distance_by_cell
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.galerkin import Scheme
 from layerfem.fem.interval.system import GalerkinSystem
+from layerfem.mesh.given import spec_of
 from layerfem.options import LINSS_ESTIMATORS, SolverOptions
 from layerfem.solvers.newton import newton
-from layerfem.solving.meshing import adaptive_solution, degrees_of, fits, grid_for, spec_of
+from layerfem.solving.meshing import adaptive_solution, degrees_of, fits, grid_for
 from layergrid import Grid, GridError, equidistribute
+
+type Method = Literal["galerkin", "sdfem", "linss"]
 
 MAX_LINSS_DEGREE = 40
 _UNDAMPED_MOVES, _MOST_MOVES = 24, 50
@@ -51,7 +55,7 @@ class Discrete:
     field: Field
     degrees: Array
     scheme: Scheme
-    near: Outcome | None
+    near: Adapted[Field] | None
     estimate: linss.LinssEstimate | None = None
     stall: str = ""
     remarks: tuple[str, ...] = ()
@@ -90,31 +94,33 @@ def discretise(
 
 
 def _suits_linss(
-    equations: Equations, settings: SolverOptions, grid: Grid, near: Outcome | None
+    equations: Equations, settings: SolverOptions, grid: Grid, near: Adapted[Field] | None
 ) -> bool:
     try:
-        linss.check_hypotheses(equations, _start(equations, grid, 2, near), 2)
+        linss.check_hypotheses(equations, _start(equations, grid, 2, near), np.array(2))
     except InputError:
         return False
     plain = settings.method == "galerkin" and not settings.quadrature
     return plain and degrees_of(settings).max() <= _DOUBLES_UP_TO_DEGREE
 
 
-def _start(equations: Equations, grid: Grid, degrees: Array, near: Outcome | None) -> Field:
+def _start(
+    equations: Equations, grid: Grid, degrees: Array | int, near: Adapted[Field] | None
+) -> Field:
     degree = int(np.max(degrees))
     if near is None:
         return Field(grid, np.zeros((equations.size, grid.cells, degree + 1)))
-    start = near.companion.converted(DOUBLES).on(grid, degree)
+    start = near.reference.converted(DOUBLES).on(grid, degree)
     kept = np.arange(degree + 1) <= np.reshape(degrees, (-1, 1))
     return Field(grid, start.coefficients * kept)
 
 
 def _solved(
-    equations: Equations, settings: SolverOptions, grid: Grid, near: Outcome | None
+    equations: Equations, settings: SolverOptions, grid: Grid, near: Adapted[Field] | None
 ) -> Discrete:
     degrees, digits = degrees_of(settings), settings.digits
     start = _start(equations, grid, degrees, near)
-    method: Any = "linss" if settings.estimator in LINSS_ESTIMATORS else settings.method
+    method = cast(Method, "linss" if settings.estimator in LINSS_ESTIMATORS else settings.method)
     if method == "linss":
         linss.check_hypotheses(equations, start, degrees)
         if not digits and start.degree > _DOUBLES_UP_TO_DEGREE:
@@ -141,7 +147,7 @@ def _solved(
 
 
 def _estimated(
-    equations: Equations, settings: SolverOptions, grid: Grid, near: Outcome | None
+    equations: Equations, settings: SolverOptions, grid: Grid, near: Adapted[Field] | None
 ) -> Discrete:
     """A solve with its Linß estimator, if any, in as many digits as that needs."""
     fixed = settings.digits is not None
@@ -160,7 +166,7 @@ def _estimated(
         exact = found.rounding.max() < _NEGLIGIBLE * discrete.field.sizes.max()
         if fixed or exact or not (digits := _more_digits(equations, discrete.field)):
             remark = f"rounding may make up {found.rounding.max():.1e} of the estimator"
-            return replace(discrete, remarks=(remark + "; raise the digits" * fixed,))
+            return replace(discrete, remarks=(remark + ("; raise the digits" if fixed else ""),))
         settings = replace(settings, digits=digits)
 
 
@@ -170,16 +176,20 @@ def _more_digits(equations: Equations, solution: Field) -> int | None:
     return digits if fits(equations, solution.grid.cells, solution.degree, digits) else None
 
 
-def distance_to(solution: Field, near: Outcome | None) -> float:
+def distance_to(solution: Field, near: Adapted[Field] | None) -> float:
     """How far a solution of a nonlinear problem can be from the true one; 0 for a linear one."""
     if near is None:
         return 0.0
-    ours, theirs = solution.converted(DOUBLES), near.companion.converted(DOUBLES)
-    return float((distance(ours, theirs) + near.assessment.errors).max())
+    ours, theirs = solution.converted(DOUBLES), near.reference.converted(DOUBLES)
+    return float((distance(ours, theirs) + near.estimate.errors).max())
 
 
 def _moved(
-    equations: Equations, settings: SolverOptions, grid: Grid, near: Outcome | None, gamma: float
+    equations: Equations,
+    settings: SolverOptions,
+    grid: Grid,
+    near: Adapted[Field] | None,
+    gamma: float,
 ) -> Discrete:
     """Linß's Section 4.1, with the weights Q~_i equidistributed, and not h_i Q~_i as printed."""
     monitor = _Monitor(equations, settings, near)
@@ -212,13 +222,17 @@ class _Monitor:
     Where his estimator does not apply, nu_i is the error of interpolating an adaptive solution.
     """
 
-    def __init__(self, equations: Equations, settings: SolverOptions, near: Outcome | None) -> None:
+    def __init__(
+        self, equations: Equations, settings: SolverOptions, near: Adapted[Field] | None
+    ) -> None:
         self.equations, self.settings, self.near = equations, settings, near
         self.last: Discrete | None = None
         self._fixed, self._unit = settings.digits is not None, 0.0
         self._target = None
         if settings.estimator not in LINSS_ESTIMATORS:
-            self._target = (near or adapt(equations, Goal(1e-12))).companion.converted(DOUBLES)
+            self._target = (
+                near or adapt(IntervalGalerkin(equations), Goal(1e-12))
+            ).reference.converted(DOUBLES)
 
     def weights(self, grid: Grid) -> Array:
         """The weight of each cell, in as many digits as its root of a tiny indicator needs."""

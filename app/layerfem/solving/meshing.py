@@ -1,55 +1,32 @@
 """From what a user gives as a mesh to a grid that suits the problem."""
 
-import os
-from fractions import Fraction
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-import layergrid
 from layerfem import limits
-from layerfem.adaptivity.loop import adapt
-from layerfem.adaptivity.outcome import Goal, Outcome
+from layerfem.adaptivity.goal import Goal
+from layerfem.adaptivity.loop import Adapted, adapt
 from layerfem.coefficients.equations import Equations, equations_of
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array, arithmetic_for
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.placement import coarse_grid
 from layerfem.fem.interval.start import state_in
 from layerfem.fem.tensor.memory import available_bytes
-from layerfem.mesh.points import exact_point
+from layerfem.mesh.given import axis_grid, spec_of
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.solving.layer_model import layers_of
-from layergrid import Grid, GridError, Layer, MeshSpec, parse_spec
+from layergrid import Grid, GridError, Layer
 
 DEFAULT_CELLS = 64
 _COUNT_THEMSELVES = ("hp", "geometric", "file")
 _MOST_ENTRIES = 2**31 - 1
 """PETSc numbers the entries of a matrix with 32 bits."""
-
-
-def create_grid(problem: Problem, mesh: Any, *, cells: int | None = None, degree: int = 1) -> Grid:
-    """The nodes that `solve` uses for a mesh, with settings left out taken from the problem.
-
-    Pass the result to `create_mesh` for a DOLFINx mesh. For "deboor" it is the uniform start.
-
-    Example:
-        >>> import layerfem as lf
-        >>> grid = lf.create_grid(lf.Problem(diffusion=1e-12, reaction=4), "hp", degree=8)
-        >>> round(float(grid.nodes[1]), 12)
-        4e-06
-
-    Raises:
-        InputError: If the mesh does not suit the problem or the number of cells.
-    """
-    equations = line_equations(problem)
-    settings = SolverOptions(mesh=mesh, cells=cells, degree=degree)
-    settings.check(1)
-    return grid_for(equations, settings, adaptive_solution(equations))
 
 
 def line_equations(problem: Problem) -> Equations:
@@ -60,19 +37,13 @@ def line_equations(problem: Problem) -> Equations:
 
 
 @lru_cache(maxsize=4)
-def adaptive_solution(equations: Equations, earlier: Field | None = None) -> Outcome | None:
+def adaptive_solution(equations: Equations, earlier: Field | None = None) -> Adapted[Field] | None:
     """For a nonlinear problem: the solution that picks the branch and shows the layers."""
-    return None if equations.compiled.linear else adapt(equations, Goal(1e-7), earlier)
-
-
-def spec_of(mesh: Any) -> MeshSpec | None:
-    """The name and settings of a mesh, or None if it is given by its nodes."""
-    if not isinstance(mesh, str | os.PathLike):
-        return mesh if isinstance(mesh, MeshSpec) else None
-    try:
-        return parse_spec(mesh)
-    except GridError as error:
-        raise InputError(str(error)) from None
+    return (
+        None
+        if equations.compiled.linear
+        else adapt(IntervalGalerkin(equations), Goal(1e-7), earlier)
+    )
 
 
 def degrees_of(settings: SolverOptions) -> Array:
@@ -80,7 +51,7 @@ def degrees_of(settings: SolverOptions) -> Array:
     return np.asarray(1 if settings.degree is None else settings.degree)
 
 
-def grid_for(equations: Equations, settings: SolverOptions, near: Outcome | None) -> Grid:
+def grid_for(equations: Equations, settings: SolverOptions, near: Adapted[Field] | None) -> Grid:
     """The grid of the settings, with every kink and jump of the data as a node and an anchor.
 
     Args:
@@ -91,29 +62,19 @@ def grid_for(equations: Equations, settings: SolverOptions, near: Outcome | None
     Raises:
         InputError: If the mesh does not suit, the job is too large, or the data is not finite.
     """
-    cells: Any = settings.cells
-    degrees = degrees_of(settings)
-    if np.ndim(cells) or degrees.ndim > 1:
+    cells, degrees = settings.cells, degrees_of(settings)
+    if isinstance(cells, tuple | list) or degrees.ndim > 1:
         raise InputError("in 1D, give one number of cells, and one degree or one for each cell")
     degree, spec = int(degrees.max()), spec_of(settings.mesh)
     if cells is None and spec is not None and spec.name not in _COUNT_THEMSELVES:
         cells = degrees.size if degrees.ndim else DEFAULT_CELLS
     if cells is not None:
         check_size(equations, int(cells), degree, settings.digits)
-    solution = near.companion.converted(DOUBLES) if near else None
+    solution = near.reference.converted(DOUBLES) if near else None
     _check_data(equations, coarse_grid(equations).subdivide(8), solution)
     try:
-        if spec is None:
-            grid = given_grid(equations, settings.mesh, cells)
-        else:
-            grid = layergrid.create_grid(
-                spec,
-                equations.interval,
-                cells=None if cells is None else int(cells),
-                degree=degree,
-                layers=_layers(equations, near),
-                breakpoints=equations.breakpoints.places[1:-1],
-            )
+        places = equations.breakpoints.places
+        grid = axis_grid(settings.mesh, places, cells, degree, lambda: _layers(equations, near))
     except GridError as error:
         equations.refuse(str(error))
     if degrees.ndim and degrees.size != grid.cells:
@@ -160,8 +121,8 @@ def check_size(
 
 
 @lru_cache(maxsize=4)
-def _layers(equations: Equations, near: Outcome | None) -> list[Layer]:
-    return layers_of(equations, near.companion.converted(DOUBLES) if near else None)
+def _layers(equations: Equations, near: Adapted[Field] | None) -> list[Layer]:
+    return layers_of(equations, near.reference.converted(DOUBLES) if near else None)
 
 
 def _check_data(equations: Equations, grid: Grid, solution: Field | None) -> None:
@@ -170,46 +131,3 @@ def _check_data(equations: Equations, grid: Grid, solution: Field | None) -> Non
         where = cells.coordinate(table(1, ("gauss", 3)), batch)
         state = state_in(solution)(where) if solution else equations.typical_state
         equations.checked_coefficients(where, state)
-
-
-def given_grid(equations: Equations, mesh: Any, cells: Any = None) -> Grid:
-    """A user's nodes. One that is a place of the data up to rounding stands for that place."""
-    places = equations.breakpoints.places
-    if not isinstance(mesh, Grid):
-        nodes = np.asarray(mesh, dtype=object)
-        if nodes.ndim != 1 or len(nodes) > limits.MAX_CELLS + 1:
-            raise InputError(
-                "a mesh is a name such as 'shishkin', a file, a layergrid.Grid, or a list of at"
-                f" most {limits.MAX_CELLS + 1} nodes"
-            )
-        exact = [exact_point(node) for node in nodes]
-        Grid.from_nodes(exact[:2])
-        exact = _snapped(exact, places)
-        mesh = Grid.from_nodes(exact, [p for p in places if exact[0] < p < exact[-1]])
-    anchors = tuple(_snapped(list(mesh.anchors), places))
-    if (anchors[0], anchors[-1]) != equations.interval:
-        raise GridError(
-            f"the nodes run from {mesh.nodes[0]:.17g} to {mesh.nodes[-1]:.17g}, but the domain is"
-            f" [{float(places[0]):.17g}, {float(places[-1]):.17g}]; start and end on its ends"
-        )
-    grid = Grid(anchors, mesh.index, mesh.offsets)
-    if not set(places) <= set(anchors):
-        exact = _snapped([grid.exact(i) for i in range(grid.cells + 1)], places)
-        grid = Grid.from_nodes(exact, [*anchors, *places])
-    if cells is not None and cells % grid.cells:
-        multiple = cells + -cells % grid.cells
-        raise GridError(
-            f"the given nodes make {grid.cells} cells, which cannot be cut evenly into {cells};"
-            f" leave the number out, or use a multiple such as {multiple}"
-        )
-    return grid if cells in (None, grid.cells) else grid.subdivide(cells // grid.cells)
-
-
-def _snapped(nodes: list[Fraction], places: tuple[Fraction, ...]) -> list[Fraction]:
-    """The nodes, with each place instead of the nearest one if only rounding parts them."""
-    rounded = np.array([float(node) for node in nodes])
-    for place in places:
-        close = np.flatnonzero(np.abs(rounded - float(place)) <= 4 * np.spacing(abs(float(place))))
-        if len(close):
-            nodes[min(close.tolist(), key=lambda i: abs(nodes[i] - place))] = place
-    return nodes

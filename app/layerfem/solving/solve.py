@@ -12,6 +12,7 @@ from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.ranks import working_on, world
 from layerfem.solution import Solution
+from layerfem.solving.choice import solver_for
 from layergrid import Grid, MeshSpec
 
 if TYPE_CHECKING:
@@ -76,64 +77,63 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise InputError("solve needs a Problem; make one with layerfem.Problem or layerfem.load")
-    settings = SolverOptions(
-        tol,
-        atol,
-        certify,
-        digits,
-        mesh,
-        cells,
-        degree,
-        method,
-        estimator,
-        quadrature,
-        cell_type,
-        backend,
+    options = SolverOptions(
+        tol=tol,
+        atol=atol,
+        certify=certify,
+        digits=digits,
+        mesh=mesh,
+        cells=cells,
+        degree=degree,
+        method=method,
+        estimator=estimator,
+        quadrature=quadrature,
+        cell_type=cell_type,
+        backend=backend,
     )
-    settings.check(problem.dimension)
-    model = problem.model
-    if model.time or not (model.is_two_point or model.is_reaction_diffusion_on_rectangle):
-        raise InputError("problems of this kind cannot be solved yet")
+    options.check(problem.dimension)
     _check_start(problem, start)
     began = time.perf_counter()
     with checked_imports(), working_on(comm):
-        solution = _dispatch(problem, settings, start)
+        solution = solver_for(problem, options).solve(start)
         solution.comm = world() if problem.dimension == 2 else None
     solution.seconds = time.perf_counter() - began
     return solution
 
 
+def create_grid(
+    problem: Problem,
+    mesh: str | MeshSpec | Grid | ArrayLike,
+    *,
+    cells: int | tuple[int, int] | None = None,
+    degree: int = 1,
+) -> Grid | tuple[Grid, Grid]:
+    """The nodes that `solve` uses for a mesh, with settings left out taken from the problem.
+
+    On a rectangle there is a grid for each axis. Pass one to `create_mesh` for a DOLFINx mesh. For
+    "deboor" it is the uniform start.
+
+    Example:
+        >>> import layerfem as lf
+        >>> grid = lf.create_grid(lf.Problem(diffusion=1e-12, reaction=4), "hp", degree=8)
+        >>> round(float(grid.nodes[1]), 12)
+        4e-06
+
+    Raises:
+        InputError: If the mesh does not suit the problem or the number of cells.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("this needs a Problem; make one with layerfem.Problem or layerfem.load")
+    options = SolverOptions(mesh=mesh, cells=cells, degree=degree)
+    options.check(problem.dimension)
+    with checked_imports(), working_on(None):
+        return solver_for(problem, options).grids()
+
+
 def _check_start(problem: Problem, start: Solution | None) -> None:
     if start is not None and not (
         isinstance(start, Solution)
-        and start.problem.dimension == 1
         and start.problem.domain == problem.domain
         and len(start.problem.unknowns) == len(problem.unknowns)
     ):
-        raise InputError("start must be a solution in 1D with the same domain and as many unknowns")
-
-
-def _dispatch(problem: Problem, settings: SolverOptions, start: Solution | None) -> Solution:
-    # Imported here so that a solve loads only its own path; the tensor path needs no DOLFINx.
-    if problem.dimension == 2:
-        from layerfem.solving.plane_solve import solve_plane
-
-        names = (
-            "tol",
-            "atol",
-            "mesh",
-            "cells",
-            "degree",
-            "method",
-            "estimator",
-            "cell_type",
-            "backend",
-        )
-        return solve_plane(problem, **{name: getattr(settings, name) for name in names})
-    if settings.mesh is not None:
-        from layerfem.solving.on_mesh import solve_on_mesh
-
-        return solve_on_mesh(problem, settings, start)
-    from layerfem.solving.to_tolerance import solve_to_tolerance
-
-    return solve_to_tolerance(problem, settings, start)
+        raise InputError("start must be a solution with the same domain and as many unknowns")

@@ -9,14 +9,16 @@ from layerfem.adaptivity.reference import compare
 from layerfem.coefficients.equations import Equations
 from layerfem.errors import InputError
 from layerfem.estimators import linss
+from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.lagrange import from_function
+from layerfem.mesh.given import given_grid
 from layerfem.options import LINSS_ESTIMATORS, check_choice
 from layerfem.problem.problem import Problem
 from layerfem.result import Result
 from layerfem.solution import Solution
 from layerfem.solving.discrete import distance_to
-from layerfem.solving.meshing import adaptive_solution, given_grid, line_equations
+from layerfem.solving.meshing import adaptive_solution, line_equations
 from layerfem.studies.norms import check_norms, measure
 from layerfem.studies.references import exact_of
 from layerfem.studies.results import NORMS
@@ -34,13 +36,13 @@ def error_bound(problem: Problem, uh: Any) -> Result:
         Its `error`, with the `guarantee` and `reason` that `solve` would give.
     """
     equations, field = _as_field(problem, uh)
-    errors, reference = compare(equations, field)
+    errors, adapted = compare(IntervalGalerkin(equations), field)
     return Result(
         problem=problem,
         error=float(errors.max()),
-        guarantee=reference.assessment.guarantee,
+        guarantee=adapted.estimate.guarantee,
         converged=True,
-        reason=reference.assessment.reason,
+        reason=adapted.estimate.reason,
     )
 
 
@@ -62,7 +64,7 @@ def linss_estimator(problem: Problem, uh: Any, estimator: str = "linss") -> lins
     equations, field = _as_field(problem, uh)
     linss.check_hypotheses(equations)
     if not set(equations.breakpoints.places) <= set(field.grid.anchors):
-        grid = given_grid(equations, field.grid)
+        grid = given_grid(equations.breakpoints.places, field.grid)
         if grid.cells != field.grid.cells:
             raise InputError(
                 "Linß's estimators need a node on every kink and jump of the data; make the mesh"

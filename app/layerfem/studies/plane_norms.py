@@ -15,6 +15,7 @@ from layerfem.fem.tensor.memory import check_memory
 from layerfem.fem.tensor.quadrature import strips
 from layerfem.ranks import on_each, share_of
 from layerfem.solution import Solution
+from layerfem.solving.tensor import solve_on_grids
 from layerfem.studies.plane_exact import Exact, exact_of, pieces_for
 from layergrid.grid import Floats
 
@@ -101,7 +102,7 @@ def bisected(solution: Solution, times: int = 2) -> Solution:
     if scheme.method == "combination":
         scheme = replace(scheme, method="galerkin")
     check_memory(equation, scheme, x.cells, y.cells, solution.degree)
-    field = scheme.solve(equation, (x, y), solution.degree, solution.field)
+    field = solve_on_grids(equation, scheme, (x, y), solution.degree, solution.field)
     return Solution(
         problem=solution.problem,
         field=field,

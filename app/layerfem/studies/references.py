@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from layerfem.adaptivity.loop import adapt
-from layerfem.adaptivity.outcome import Goal, Outcome
+from layerfem.adaptivity.goal import Goal
+from layerfem.adaptivity.loop import Adapted, adapt
 from layerfem.coefficients.breakpoints import (
     MAX_BREAKPOINTS,
     Breakpoints,
@@ -21,6 +21,7 @@ from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_float
 from layerfem.expressions.evaluator import Coordinate, Evaluator
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.linearisation import Linearisation
 from layerfem.fem.interval.system import GalerkinSystem
@@ -97,10 +98,12 @@ exact_of = lru_cache(maxsize=4)(Exact)
 
 
 @lru_cache(maxsize=4)
-def adaptive_reference(equations: Equations, digits: int | None, near: Outcome | None) -> Outcome:
+def adaptive_reference(
+    equations: Equations, digits: int | None, near: Adapted[Field] | None
+) -> Adapted[Field]:
     """The solution on a mesh of the solver's choice, to nearly all the digits of a study."""
     goal = Goal(10.0 ** (4 - min(max(digits or 0, 16), 300)))
-    return adapt(equations, goal, near.companion if near else None)
+    return adapt(IntervalGalerkin(equations), goal, near.reference if near else None)
 
 
 def gap_between(first: Field, second: Field) -> Gap:

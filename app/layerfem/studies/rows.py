@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-from layerfem.adaptivity.loop import adapt
-from layerfem.adaptivity.outcome import Goal, Outcome
+from layerfem.adaptivity.goal import Goal
+from layerfem.adaptivity.loop import Adapted, adapt
 from layerfem.coefficients.equations import Equations, equations_of
 from layerfem.errors import SolverError
 from layerfem.expressions.arithmetic import DOUBLES, arithmetic_for
+from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.distance import distance
 from layerfem.fem.interval.field import Field
 from layerfem.options import SolverOptions
@@ -71,7 +72,7 @@ def line_row(problem: Problem, settings: SolverOptions, how: Measuring) -> tuple
         row["effectivity"] = row["eta"] / errors["max"] if errors["max"] else None
     digits = field.arithmetic.digits
     if discrete is not None and how.against == "adaptive":
-        doubt = adaptive_reference(equations, digits, discrete.near).assessment.errors.max()
+        doubt = adaptive_reference(equations, digits, discrete.near).estimate.errors.max()
         if not doubt <= 0.01 * errors["max"]:
             warnings.append(f"The adaptive solution may itself be off by {doubt:.1e}.")
     unit = 10.0**-digits if digits else DOUBLES.epsilon
@@ -86,8 +87,8 @@ def _cross_check(equations: Equations, discrete: Discrete, error: float) -> list
         adapted = discrete.near or _adapted(equations)
     except SolverError as failure:
         return [f"These errors may mean nothing, because an adaptive solve fails: {failure}."]
-    ours, theirs = discrete.field.converted(DOUBLES), adapted.companion.converted(DOUBLES)
-    doubt = adapted.assessment.errors.max() + 1e-12 * theirs.sizes.max()
+    ours, theirs = discrete.field.converted(DOUBLES), adapted.reference.converted(DOUBLES)
+    doubt = adapted.estimate.errors.max() + 1e-12 * theirs.sizes.max()
     if distance(ours, theirs).max() <= 3 * (error + doubt):
         return []
     return [
@@ -97,8 +98,8 @@ def _cross_check(equations: Equations, discrete: Discrete, error: float) -> list
 
 
 @lru_cache(maxsize=1)
-def _adapted(equations: Equations) -> Outcome:
-    return adapt(equations, Goal(1e-7))
+def _adapted(equations: Equations) -> Adapted[Field]:
+    return adapt(IntervalGalerkin(equations), Goal(1e-7))
 
 
 def _line_errors(
@@ -121,7 +122,7 @@ def _line_errors(
         return errors, norms_of(gap_of(finer))
     if how.against == "adaptive":
         assert discrete is not None
-        reference = adaptive_reference(equations, field.arithmetic.digits, discrete.near).companion
+        reference = adaptive_reference(equations, field.arithmetic.digits, discrete.near).reference
         errors = norms_of(gap_between(reference, field))
         return errors, norms_of(gap_of(reference)) if how.relative else None
     exact, plainly = exact_of(equations), how.points is not None

@@ -10,9 +10,10 @@ import numpy as np
 from layerfem import limits
 from layerfem.coefficients.equations import equations_of
 from layerfem.errors import InputError
+from layerfem.mesh.given import spec_of
 from layerfem.options import SolverOptions, check_choice
 from layerfem.problem.problem import Problem
-from layerfem.solving.meshing import check_size, spec_of
+from layerfem.solving.meshing import check_size
 from layerfem.studies.norms import check_norms
 from layerfem.studies.rates import add_rates, uniform_rows
 from layerfem.studies.references import PARTS

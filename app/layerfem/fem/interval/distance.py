@@ -10,6 +10,7 @@ from layerfem.fem.interval.field import Field
 # A polynomial of degree r is at most this multiple of its largest value at 4r + 1 Chebyshev points
 # (Ehlich and Zeller 1964), with room for rounding.
 _BETWEEN_SAMPLES = 1.001 / np.cos(np.pi / 8)
+_SHARP = 4.0  # From D = 4B on, (D + B)/(D - B) is below 2 with the 8% above.
 
 
 def largest_values(coefficients: Array) -> Array:
@@ -68,3 +69,30 @@ def distance(first: Field, second: Field) -> Array:
         )
         largest += 4 * (evaluation_rounding(field) + arithmetic.epsilon * moved.max(axis=-1))
     return largest
+
+
+def truncate(
+    w: Field, errors: Array, allowed: Array, arithmetic: Arithmetic
+) -> tuple[Field, Array, bool]:
+    """The highest truncation of w whose error is known to a factor of 2 and allowed, else w.
+
+    A truncation at the distance D from w has an error between D - B and D + B, if B is that of w.
+
+    Returns:
+        The field in the arithmetic, its errors, and whether they are that sharp.
+    """
+    whole = w.converted(arithmetic) if arithmetic is not w.arithmetic else w
+    unknown = errors + evaluation_rounding(whole)
+    # A truncation is at most this far from w.
+    modes = np.abs(to_floats(w.coefficients)).max(axis=(0, 1)) / np.arange(1, w.degree + 2)
+    reach = 4 * np.cumsum(modes[::-1])[::-1]
+    for degree in range(w.degree - 1, 2, -1) if (unknown <= allowed).all() else ():
+        if reach[degree + 1] < _SHARP * unknown.max():
+            continue
+        field = whole.with_degree(degree)
+        known = distance(field, w)
+        if (known + unknown > allowed).any():
+            break
+        if known.max() >= _SHARP * unknown.max():
+            return field, known + unknown, True
+    return whole, unknown + (0 if whole is w else distance(whole, w)), False

@@ -4,9 +4,8 @@ The data enters as its values at the quadrature points. So one compiled form ser
 and the data is as accurate in a thin layer as anywhere else.
 """
 
-from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, override
 
 from mpi4py import MPI  # noqa: F401  (must come before DOLFINx)
 
@@ -17,8 +16,16 @@ import ufl
 
 from layerfem.fem.tensor.axis import Axis, gauss, tabulate
 from layerfem.fem.tensor.equation import Equation, Side
-from layerfem.fem.tensor.fields import Grids, lagrange_element, lattice_of
+from layerfem.fem.tensor.fields import (
+    Field,
+    Grids,
+    Quadrilaterals,
+    Triangles,
+    lagrange_element,
+    lattice_of,
+)
 from layerfem.fem.tensor.formulas import Split
+from layerfem.fem.tensor.galerkin import NodalSystem, Scheme, with_dirichlet_values
 from layerfem.fem.tensor.index_mesh import IndexMesh, abstract_mesh, cell_rule
 from layerfem.fem.tensor.matrices import BoundForms, LinearSolver
 from layerfem.fem.tensor.quadrature import Rule, gauss_count
@@ -57,14 +64,14 @@ def _forms(cell_type: str, degree: int) -> _Forms:
     return _Forms(residual, jacobian, k_x, k_y, rise, g)
 
 
-class AssembledSystem:
+class AssembledSystem(NodalSystem):
     """The equations in this rank's degrees of freedom, ghosts included."""
 
-    def __init__(
-        self, equation: Equation, grids: Grids, degree: int, cell_type: str, comm: Any
-    ) -> None:
-        self.equation, self.linear, self._degree = equation, equation.linear, degree
-        self._cells = cells = IndexMesh(grids, cell_type, comm)
+    def __init__(self, equation: Equation, grids: Grids, degree: int, scheme: Scheme) -> None:
+        super().__init__(equation)
+        self._grids, self._degree, cell_type = grids, degree, scheme.cell_type
+        self._kind = Triangles if cell_type == "triangle" else Quadrilaterals
+        self._cells = cells = IndexMesh(grids, cell_type, scheme.comm)
         self._forms = forms = _forms(cell_type, degree)
         self._bound = BoundForms(cells, forms.residual, forms.jacobian)
         self._dofs = self._bound.space.dofmap.list
@@ -83,57 +90,66 @@ class AssembledSystem:
         self._fixed = np.flatnonzero(np.any(closed, axis=0))
         self._open = [side for side in equation.sides if not side.fixed]
         self._solver: LinearSolver | None = None
-        self.size = cells.size
 
-    def residual(self, state: Floats) -> Floats:
-        """What is left of the equation of each owned node."""
-        local = state[self._dofs]
+    @override
+    def coefficients(self, w: Field) -> Floats:
+        return with_dirichlet_values(self.equation, w)[self.places]
+
+    @override
+    def norms(self, u: Floats) -> Floats:
+        return np.array([self._cells.size(u)])
+
+    @override
+    def residual(self, u: Floats) -> Floats:
+        local = u[self._dofs]
         # Differences in a cell have the same gradient, without the rounding of the values.
         self._bound[self._forms.rise] = local - local[:, :1]
-        self._set_lower(self.equation.terms.lower.value, state)
+        self._set_lower(self.equation.terms.lower.value, u)
         residual = self._bound.vector()
         for side in self._open:
             rule, on = self._rules[1 - side.axis], self._on[side]
-            outflow = rule.on_side(self.equation, side, self._trace(side, state), slope=False)
+            outflow = rule.on_side(self.equation, side, self._trace(side, u), slope=False)
             residual[on] += rule.tests.apply(outflow)[self.places[1 - side.axis][on]]
         residual[self._fixed] = residual[self._bound.owned :] = 0
         return residual
 
-    def linearise(self, state: Floats) -> Callable[[Floats], Floats]:
+    @override
+    def linearise(self, u: Floats, inverse_step: float = 0.0) -> LinearSolver:
         """The inverse of the Jacobian. It replaces the one before."""
         self.destroy()
-        self._set_lower(self.equation.terms.lower.slope, state)
-        blocks = [block for side in self._open for block in self._side_blocks(side, state)]
+        self._set_lower(self.equation.terms.lower.slope, u)
+        blocks = [block for side in self._open for block in self._side_blocks(side, u)]
         matrix = self._bound.matrix(self._fixed, blocks)
         iterate = self._degree <= 2 and matrix.size[0] > ITERATE_ABOVE
         self._solver = LinearSolver(matrix, self._bound.space, None, iterate=iterate)
         return self._solver
 
-    def gather(self, state: Floats) -> Floats:
-        """The values on the whole lattice."""
+    @override
+    def function(self, u: Floats) -> Field:
         own = slice(self._bound.owned)
-        return self._cells.gather(state[own], tuple(p[own] for p in self.places), self._shape)
+        values = self._cells.gather(u[own], tuple(p[own] for p in self.places), self._shape)
+        return self._kind(self._grids, self._degree, values)
 
+    @override
     def destroy(self) -> None:
-        """Free the matrix and its factors."""
         if self._solver is not None:
             self._solver.destroy()
             self._solver = None
 
-    def _set_lower(self, split: Split, state: Floats) -> None:
-        u = state[self._dofs] @ self._table
-        values = self._cells.evaluate(self.equation.formulas(split), self._points, u)
+    def _set_lower(self, split: Split, u: Floats) -> None:
+        at_points = u[self._dofs] @ self._table
+        values = self._cells.evaluate(self.equation.formulas(split), self._points, at_points)
         values *= self._area
         self._bound[self._forms.g] = values
 
-    def _trace(self, side: Side, state: Floats) -> Floats:
+    def _trace(self, side: Side, u: Floats) -> Floats:
         own, along = np.flatnonzero(self._on[side][: self._bound.owned]), 1 - side.axis
-        return self._cells.gather(state[own], (self.places[along][own],), (self._shape[along],))
+        return self._cells.gather(u[own], (self.places[along][own],), (self._shape[along],))
 
-    def _side_blocks(self, side: Side, state: Floats) -> list[tuple[Indices, Floats]]:
+    def _side_blocks(self, side: Side, u: Floats) -> list[tuple[Indices, Floats]]:
         """The Jacobian of the outflow on each edge that this rank's cells have on a side."""
         rule, on, k = self._rules[1 - side.axis], self._on[side], self._degree
-        transfer = rule.on_side(self.equation, side, self._trace(side, state), slope=True)
+        transfer = rule.on_side(self.equation, side, self._trace(side, u), slope=True)
         weights = (transfer * rule.weights).reshape(-1, gauss_count(k))
         table, along = tabulate(k, gauss(gauss_count(k))[0]), self.places[1 - side.axis]
         blocks = []

@@ -8,12 +8,16 @@ from typing import Any, NoReturn
 import numpy as np
 
 from layerfem.errors import InputError
+from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import U, X, Y
 from layerfem.fem.tensor.axis import Samples, chebyshev
 from layerfem.fem.tensor.formulas import Formulas, Split
 from layerfem.fem.tensor.terms import Term, terms_of
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid
+
+_HUGE = 1e30  # Stands for any value of u.
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +124,21 @@ class Equation:
         if self.terms.guess is not None and not self.linear:
             values = self.formulas(self.terms.guess, data=False).on_tensor(x, y)[0]
         return np.array(np.broadcast_to(values, (len(x), len(y))))
+
+    def is_monotone(self) -> bool:
+        """Whether interval arithmetic shows that g and the outflows never fall as u rises."""
+        whole = [
+            Coordinate(each.places[:1], np.zeros(1, np.intp), Interval(np.zeros(1), np.array([n])))
+            for each, n in zip(self.breakpoints, self.lengths, strict=True)
+        ]
+        state = {U: Interval(np.array([-_HUGE]), np.array([_HUGE]))}
+        for term in self.terms.lower, *(side.term for side in self.sides if not side.fixed):
+            slope = self.formulas(term.slope).whole
+            steps = slope.with_state(INTERVALS, slope.every_step(INTERVALS, whole), state)
+            enclosure = steps[slope.tape.outputs[0]]
+            if term.may_jump or not np.all(enclosure.low >= 0):
+                return False
+        return True
 
     def name_of(self, side: Side) -> str:
         """A side, for a message."""

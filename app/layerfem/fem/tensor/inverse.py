@@ -1,13 +1,11 @@
 """The inverse of a tensor operator: directly if it separates, else by preconditioned GMRES."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from layerfem.errors import SolverError
+from layerfem.errors import SingularError
 from layerfem.fem.tensor.axis import lobatto
-from layerfem.fem.tensor.budget import check_time
 from layerfem.fem.tensor.diagonalisation import FastInverse, Pencil
 from layerfem.fem.tensor.equation import Side
 from layerfem.fem.tensor.operator import Operator
@@ -17,6 +15,23 @@ from layergrid.grid import Floats
 RESTART = 24
 _MAX_SPREAD = 25
 _EXACT_SPREAD = 1 + 1e-10
+_FACTORISATION = 60  # Products with the operator that sparse factors cost about as much as.
+
+
+class Work:
+    """Counts products with operators, times their sizes, so that no limit depends on the clock."""
+
+    def __init__(self) -> None:
+        self.spent = self._before = 0.0
+        self._dofs = 1
+
+    def begin(self, dofs: int) -> None:
+        """Note the start of a solve."""
+        self._before, self._dofs = self.spent, dofs
+
+    def foreseen(self, dofs: int) -> float:
+        """The count after another solve, of this size and as hard as the last."""
+        return self.spent + (self.spent - self._before) * dofs / self._dofs
 
 
 class Inverse:
@@ -32,10 +47,12 @@ class Inverse:
         fixed: Sequence[Side],
         accuracy: float,
         floor: float,
+        work: Work,
         *,
         direct: bool,
     ) -> None:
         self._operator, self._accuracy, self._floor = operator, accuracy, floor
+        self._work = work
         closed = {(side.axis, side.end) for side in fixed}
         x, y = (slice(int((a, 0) in closed), -1 if (a, 1) in closed else None) for a in (0, 1))
         self._free = x, y
@@ -43,7 +60,7 @@ class Inverse:
         self._nearly: Callable[[Floats], Floats] | None = None
         self._exact, self._sparse = direct, False
 
-    def __call__(self, load: Floats) -> Floats:
+    def solve(self, load: Floats) -> Floats:
         """The solution, or an array of nan if there is none."""
         solution = np.zeros(self._shape)
         if load[self._free].any():
@@ -56,11 +73,12 @@ class Inverse:
     def _solve(self, load: Floats) -> Floats:
         if self._nearly is None:
             self._nearly = self._separable() or self._low_order()
+        self._work.spent += load.size
         if self._exact:
             return self._nearly(load)
         try:
             return self._gmres(self._nearly, load)
-        except SolverError:
+        except SingularError:
             if self._sparse:
                 raise
             self._nearly = self._low_order()
@@ -71,7 +89,7 @@ class Inverse:
         from scipy.sparse.linalg import LinearOperator, gmres
 
         def apply(vector: Floats) -> Floats:
-            check_time()
+            self._work.spent += load.size
             whole = np.zeros(self._shape)
             whole[self._free] = vector.reshape(load.shape)
             return nearly(self._operator(whole)[self._free]).ravel()
@@ -86,7 +104,7 @@ class Inverse:
         rtol = min(1e-3, max(self._accuracy, self._floor / size))
         found, failed = gmres(matrix, first, rtol=rtol, restart=RESTART, maxiter=rounds)
         if failed and not np.linalg.norm(apply(found) - first) < 1e-3 * np.linalg.norm(first):
-            raise SolverError("GMRES does not converge")
+            raise SingularError
         return size * found.reshape(load.shape)
 
     def _separable(self) -> FastInverse | None:
@@ -131,15 +149,14 @@ class Inverse:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        check_time()
+        self._work.spent += _FACTORISATION * self._shape[0] * self._shape[1]
         self._exact, self._sparse, operator = False, True, self._operator
         lumped = operator.rule.integrate(
             lambda run, *_: operator.reaction[run if len(operator.reaction) > 1 else slice(None)]
         )
         for side, transfer in operator.transfer.items():
             lumped[side.index] += operator.rule.rules[1 - side.axis].tests.apply(transfer)
-        stiffness: list[Any] = []
-        mass: list[Any] = []
+        stiffness, mass = [], []
         for rule, d, free in zip(operator.rule.rules, operator.diffusion, self._free, strict=True):
             steps = np.outer(rule.axis.grid.widths, np.diff(lobatto(rule.axis.degree))).ravel()
             slopes = sparse.diags_array(

@@ -83,7 +83,7 @@ class LinearSolver:
         matrix.diagonalScale(self._load, self._load)
         self._ksp = self._configured()
 
-    def __call__(self, load: Floats) -> Floats:
+    def solve(self, load: Floats) -> Floats:
         """The solution with its ghost values, or an array of nan if PETSc reports a failure."""
         owned = len(self._scale)
         self._load.array[:] = load[:owned] * self._scale

@@ -36,7 +36,7 @@ def needed_bytes(scheme: Scheme, x: int, y: int, degree: int, *, direct: bool) -
 
 def check_memory(equation: Equation, scheme: Scheme, x: int, y: int, degree: int) -> None:
     """Refuse a job that is too large, and name one that is not."""
-    least, most, _ = survey(equation)
+    least, most = survey(equation)
     machines, direct = 1, equation.linear and least == most
     if scheme.comm is not None:
         from mpi4py import MPI

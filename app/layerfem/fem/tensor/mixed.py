@@ -1,8 +1,7 @@
 """The direct mixed method with Raviart-Thomas elements of lowest order: Roos, Section 4."""
 
-from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, override
 
 from mpi4py import MPI  # noqa: F401  (must come before DOLFINx)
 
@@ -11,16 +10,20 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from layerfem.fem.tensor.axis import Samples, gauss, gauss_samples
 from layerfem.fem.tensor.equation import Equation, Side
 from layerfem.fem.tensor.fields import Field, Grids, Mixed
 from layerfem.fem.tensor.formulas import Split
+from layerfem.fem.tensor.galerkin import NodalSystem
 from layerfem.fem.tensor.index_mesh import IndexMesh, abstract_mesh, cell_rule
 from layerfem.fem.tensor.matrices import BoundForms, LinearSolver
-from layerfem.fem.tensor.newton import newton
 from layerfem.fem.tensor.quadrature import gauss_count
 from layergrid.grid import Floats, Indices
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
 
 _CELL = "quadrilateral"
 _PLACES = np.array([(1, 0), (0, 1), (2, 1), (1, 2), (1, 1)])  # Edges and middle, in half cells.
@@ -36,7 +39,7 @@ def _forms() -> tuple[ufl.Form, ufl.Form, tuple[ufl.Coefficient, ...]]:
     r_x, r_y, g = (ufl.Coefficient(ufl.FunctionSpace(domain, constant)) for _ in range(3))
     state, (v, w) = ufl.Coefficient(V), ufl.TestFunctions(V)
 
-    def coupling(s: Any, u: Any) -> Any:
+    def coupling(s: Expr, u: Expr) -> Expr:
         return r_x * s[0] * v[0] + r_y * s[1] * v[1] - u * ufl.div(v) - ufl.div(s) * w
 
     s, u = ufl.TrialFunctions(V)
@@ -44,11 +47,18 @@ def _forms() -> tuple[ufl.Form, ufl.Form, tuple[ufl.Coefficient, ...]]:
     return residual, (coupling(s, u) - g * u * w) * ufl.dx, (r_x, r_y, g, state)
 
 
-class _MixedSystem:
+class MixedSystem(NodalSystem):
     """The equations for u in each cell and for the flow through each edge."""
 
-    def __init__(self, equation: Equation, grids: Grids, comm: Any) -> None:
-        self.equation, self.linear, self.grids = equation, equation.linear, grids
+    def __init__(self, equation: Equation, grids: Grids, comm: "Comm | None") -> None:
+        super().__init__(equation)
+        for side in equation.sides:
+            if not side.term.linear:
+                equation.refuse(
+                    f"the mixed method needs a linear condition on {equation.name_of(side)}; use"
+                    " --method galerkin"
+                )
+        self.grids = grids
         self._cells = cells = IndexMesh(grids, _CELL, comm)
         residual, jacobian, (r_x, r_y, self._g, self._state) = _forms()
         self._bound = BoundForms(cells, residual, jacobian)
@@ -65,16 +75,18 @@ class _MixedSystem:
         self._fixed = np.concatenate([self._set_side(side) for side in equation.sides])
         self._solver: LinearSolver | None = None
 
-    def residual(self, state: Floats) -> Floats:
-        self._bound[self._state] = state[self._dofs]
-        self._bound[self._g] = self._integrals(self.equation.terms.lower.value, state)
-        residual = self._bound.vector() + self._wall + self._resistance * state
+    @override
+    def residual(self, u: Floats) -> Floats:
+        self._bound[self._state] = u[self._dofs]
+        self._bound[self._g] = self._integrals(self.equation.terms.lower.value, u)
+        residual = self._bound.vector() + self._wall + self._resistance * u
         residual[self._fixed] = residual[self._bound.owned :] = 0
         return residual
 
-    def linearise(self, state: Floats) -> Callable[[Floats], Floats]:
+    @override
+    def linearise(self, u: Floats, inverse_step: float = 0.0) -> LinearSolver:
         self.destroy()
-        self._bound[self._g] = reaction = self._integrals(self.equation.terms.lower.slope, state)
+        self._bound[self._g] = reaction = self._integrals(self.equation.terms.lower.slope, u)
         blocks = [(dof, self._resistance[dof]) for dof in np.argwhere(self._resistance)]
         matrix = self._bound.matrix(self._fixed, blocks)
         diagonal = matrix.getDiagonal()
@@ -84,32 +96,37 @@ class _MixedSystem:
         self._solver = LinearSolver(matrix, self._bound.space, sizes**-0.5, iterate=False)
         return self._solver
 
-    def size(self, values: Floats) -> float:
-        return self._cells.size(values[self._dofs[:, -1]] + 0 * values.sum())
+    @override
+    def norms(self, u: Floats) -> Floats:
+        return np.array([self._cells.size(u[self._dofs[:, -1]] + 0 * u.sum())])
 
-    def field(self, state: Floats) -> Mixed:
+    @override
+    def function(self, u: Floats) -> Mixed:
         own, (x, y) = slice(self._bound.owned), self.grids
         shape = 2 * x.cells + 1, 2 * y.cells + 1
         whole = self._cells.gather(
-            (self._signs * state)[own], tuple(p[own] for p in self.places), shape
+            (self._signs * u)[own], tuple(p[own] for p in self.places), shape
         )
         d_1, d_2 = self.equation.diffusion
         slopes = -whole[::2, 1::2] / (d_1 * y.widths), -whole[1::2, ::2] / (d_2 * x.widths[:, None])
         return Mixed(self.grids, 1, whole[1::2, 1::2].copy(), slopes)
 
-    def set_cells(self, values: Floats) -> None:
-        self.start[self._dofs[:, -1]] = values[*self._cells.origins.T]
+    @override
+    def coefficients(self, w: Field) -> Floats:
+        x, y = (Samples.each(grid, [0.5]) for grid in self.grids)
+        middles = w.on_tensor(x, y)
+        self.start[self._dofs[:, -1]] = middles[*self._cells.origins.T]
+        return self.start
 
+    @override
     def destroy(self) -> None:
         if self._solver is not None:
             self._solver.destroy()
             self._solver = None
 
-    def _integrals(self, split: Split, state: Floats) -> Floats:
+    def _integrals(self, split: Split, u: Floats) -> Floats:
         points, weights = cell_rule(_CELL, 1)
-        values = self._cells.evaluate(
-            self.equation.formulas(split), points, state[self._dofs[:, -1:]]
-        )
+        values = self._cells.evaluate(self.equation.formulas(split), points, u[self._dofs[:, -1:]])
         return values @ weights * self._cells.widths[0] * self._cells.widths[1]
 
     def _set_side(self, side: Side) -> Indices:
@@ -138,21 +155,3 @@ class _MixedSystem:
         self._resistance[dofs[~given]] = 1 / transfer[~given]
         self._wall[dofs[~given]] = -(outward * flow)[~given] / transfer[~given]
         return dofs[given]
-
-
-def solve_mixed(equation: Equation, grids: Grids, comm: Any, start: Field | None = None) -> Mixed:
-    """The solution of (25), also for a semilinear equation and for linear flux conditions."""
-    for side in equation.sides:
-        if not side.term.linear:
-            equation.refuse(
-                f"the mixed method needs a linear condition on {equation.name_of(side)}; use"
-                " --method galerkin"
-            )
-    system = _MixedSystem(equation, grids, comm)
-    x, y = (Samples.each(grid, [0.5]) for grid in grids)
-    system.set_cells(equation.start(x, y) if start is None else start.on_points(x.points, y.points))
-    try:
-        state, step = newton(system, system.start)
-    finally:
-        system.destroy()
-    return system.field(state + step)

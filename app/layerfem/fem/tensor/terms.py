@@ -39,6 +39,14 @@ class Term:
         return any(isinstance(n, classes.Condition) and U in symbols_in(n) for n in nodes)
 
     @cached_property
+    def denominators(self) -> Split | None:
+        """Those that depend on u, if there are any."""
+        nodes = unique_pre_traversal(self.expression)
+        below = [node.ufl_operands[1] for node in nodes if isinstance(node, classes.Division)]
+        below = [denominator for denominator in below if U in symbols_in(denominator)]
+        return Split.of(below) if below else None
+
+    @cached_property
     def linear(self) -> bool:
         """Whether it is c*u - f."""
         return U not in symbols_in(self._slope) and not self.may_jump

@@ -18,10 +18,10 @@ from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.start import state_in
+from layerfem.fem.protocols import SMOOTHEST
 from layerfem.problem.problem import Problem
 
-SOFTEST = 1e-16
-_SHARE = "softening share"  # No user's parameter has a space in its name.
+_SHARE = "regularisation share"  # No user's parameter has a space in its name.
 
 
 class Regularisation:
@@ -34,19 +34,19 @@ class Regularisation:
         sampled = equations.evaluator(compiled.denominators)(
             DOUBLES, [where], state_in(field)(where)
         )
-        softer = {}
+        regularised = {}
         for quotient, values in zip(compiled.quotients, np.nan_to_num(sampled), strict=True):
             largest = number(Fraction(values.flat[np.abs(values).argmax()]))
             above, below = quotient.ufl_operands
-            softer[quotient] = above / (below + parameter(_SHARE) * largest)
+            regularised[quotient] = above / (below + parameter(_SHARE) * largest)
         self._equations = equations
-        changed = (e._replace(lower=substitute(e.lower, softer)) for e in model.equations)
+        changed = (e._replace(lower=substitute(e.lower, regularised)) for e in model.equations)
         self._model = replace(model, equations=tuple(changed))
 
     def at(self, progress: float) -> Equations:
-        """The equations with a share of 1 at the progress `SOFTEST`, and the given ones at 1."""
+        """The equations with a share of 1 at the progress `SMOOTHEST`, and the given ones at 1."""
         if progress == 1:
             return self._equations
-        share = number(Fraction(SOFTEST * (1 / progress - 1)))
+        share = number(Fraction(SMOOTHEST * (1 / progress - 1)))
         parameters = Parameters(self._equations.problem.parameters.expressions | {_SHARE: share})
         return Equations(Problem.from_model(self._model, parameters))

@@ -1,0 +1,26 @@
+"""The estimators in order. Each says whether it applies, and the last always does."""
+
+from collections.abc import Callable, Iterator
+from typing import cast
+
+from layerfem.estimators.estimate import Estimator, EstimatorKind
+from layerfem.fem.protocols import Approximation, Discretisation
+
+
+def estimator_for[F: Approximation](space: Discretisation[F]) -> Estimator[F]:
+    """The first estimator that applies."""
+    kind = next(kind for kind in _kinds() if kind.applies(space))
+    return cast(Callable[[Discretisation[F]], Estimator[F]], kind)(space)
+
+
+def _kinds() -> Iterator[EstimatorKind]:
+    # Each is loaded in its turn, so that fast diagonalisation needs no DOLFINx.
+    from layerfem.estimators.rectangle import HeatKernelEstimator
+
+    yield HeatKernelEstimator
+    from layerfem.estimators.assessment import BarrierEstimator
+
+    yield BarrierEstimator
+    from layerfem.estimators.two_level import TwoLevel
+
+    yield TwoLevel

@@ -1,0 +1,256 @@
+"""The Galerkin method of high degree on graded tensor meshes, for reaction-diffusion."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import override
+
+import numpy as np
+
+from layerfem.errors import SolverError
+from layerfem.expressions.arithmetic import Arithmetic
+from layerfem.fem.protocols import Discretisation, Marks
+from layerfem.fem.tensor.axis import Axis
+from layerfem.fem.tensor.distance import distance
+from layerfem.fem.tensor.equation import Equation
+from layerfem.fem.tensor.fields import Field, Grids, Quadrilaterals
+from layerfem.fem.tensor.galerkin import NodalSystem, Scheme, interpolate
+from layerfem.fem.tensor.inverse import Work
+from layerfem.fem.tensor.layers import first_grids, layer_widths, survey
+from layerfem.fem.tensor.scan import Scanned, scan_data
+from layerfem.fem.tensor.singularities import check_poles, jump_in_values
+from layerfem.fem.tensor.spectra import spectra
+from layerfem.fem.tensor.system import TensorSystem, tensor_rule
+from layerfem.mesh.refinement import cut, touches_anchor
+from layergrid.grid import Floats
+
+MAX_DOFS = 800_000
+MAX_WORK = 1e8
+"""Products with the operator, times its size, in all the solves for one answer."""
+
+REFERENCE_SHARE = 0.5
+"""Of the tolerance, for the reference solution; the rest allows a lower degree."""
+
+# Heuristics. They steer the search, and no error bound depends on them.
+_MAX_AXIS_DOFS = 2500
+_LOW_DEGREE, _FIRST_DEGREE, _JUMP_DEGREE, _HIGH_DEGREE, _MAX_DEGREE = 4, 6, 7, 15, 18
+_GAIN_PER_DEGREE = 3.3
+_SMALLEST_GAIN_BY_DEGREE = 1e-3
+_GAIN_PER_CORNER_CUT = 20  # Of the tail of r^2 log r.
+_CORNER_WEIGHT = 30  # In a singular corner, the residual is far larger than the tail suggests.
+_SLOW_DECAY = 0.01  # The last modes over those of half the degree.
+_NOISE = 4e-15
+_SETTLED = 1e-4  # Where no tolerance can be met: the tails, and the cells over the layers.
+_TRANSFER_ROUNDS = 8
+
+
+class TensorGalerkin(Discretisation[Field]):
+    """The parts of a mesh are its columns, and then its rows.
+
+    Args:
+        equation: The problem.
+        scheme: What assembles and solves. Adapting needs the default, fast diagonalisation.
+    """
+
+    accuracy = 1e-12
+    resolved = 1e-3
+    headroom, aim, estimate_below = REFERENCE_SHARE, 0.4 * REFERENCE_SHARE, REFERENCE_SHARE / 50
+    loosest, finest = 2e-4, 4e-11
+    patience = 2
+
+    def __init__(self, equation: Equation, scheme: Scheme | None = None) -> None:
+        self.equation, self.problem, self.linear = equation, equation.problem, equation.linear
+        self.scheme = scheme or Scheme()
+        self._work, self._direct = Work(), True
+        self._system: NodalSystem | None = None
+        self._near: Field | None = None
+        check_poles(equation, equation.outline)
+
+    @cached_property
+    def scanned(self) -> Scanned:
+        """The first grids, refined for the data."""
+        return scan_data(self.equation, first_grids(self.equation, self._near))
+
+    @cached_property
+    def obstacle(self) -> str:
+        """What in the data keeps every mesh from meeting a tolerance."""
+        return jump_in_values(self.equation) or self.scanned.unresolved
+
+    @override
+    def starts(self) -> Iterator[Field]:
+        equation, grids = self.equation, first_grids(self.equation)
+        values = equation.start(*(Axis(grid, _FIRST_DEGREE).nodes for grid in grids))
+        # At a round value, a term such as u^3 or log(u) may have no slope or no value.
+        for shift in (0, 0.5, -0.5) if equation.terms.guess is None else (0,):
+            yield Quadrilaterals(grids, _FIRST_DEGREE, values + shift)
+
+    @override
+    def transfer(self, earlier: Field) -> Field:
+        return self.with_layers(interpolate(earlier, earlier.grids, earlier.degree), 1.0)
+
+    @override
+    def stiffness(self, w: Field) -> float:
+        """(|dg/du| + |g|/|w|) length^2/d, in the stiffer direction."""
+        equation, (x, y) = self.equation, (Axis(grid, w.degree).nodes for grid in w.grids)
+        g = np.abs(equation.evaluate(equation.terms.lower.value, x, y, w.values))
+        rate = survey(equation, w).most + g.max(where=np.isfinite(g), initial=0) / (w.scale or 1)
+        return float(rate * max(np.square(equation.lengths) / equation.diffusion))
+
+    @override
+    def with_layers(self, w: Field, homotopy: float) -> Field:
+        fitted: Field = interpolate(w, first_grids(self.equation, w, homotopy), _FIRST_DEGREE)
+        for _ in range(_TRANSFER_ROUNDS):
+            if (finer := self.refine(fitted, self.tails(fitted) > self.resolved)) is fitted:
+                break
+            fitted = interpolate(w, finer.grids, _FIRST_DEGREE)
+        return fitted
+
+    @override
+    def first_mesh(self, start: Field | None, accuracy: float, arithmetic: Arithmetic) -> Field:
+        self._near = start
+        grids = self.scanned.grids
+        if _affordable_degree(grids) < 2:
+            raise SolverError(
+                f"the data needs {grids[0].cells} x {grids[1].cells} cells before any error can be"
+                " measured, which is past the limit; give a mesh and --estimator none"
+            )
+        degree = round(3.5 - math.log10(max(accuracy, 1e-15)))
+        if self.scanned.curved or self.obstacle:
+            degree = _LOW_DEGREE if self.scanned.doubt else _JUMP_DEGREE
+        degree = min(max(degree, _LOW_DEGREE), _HIGH_DEGREE, _affordable_degree(grids))
+        if start is None:
+            return interpolate(None, grids, degree)
+        w: Field = interpolate(start, grids, degree)
+        for _ in range(_TRANSFER_ROUNDS):
+            if (finer := self.refine(w, self.tails(w) > 10 * self.resolved)) is w:
+                break
+            w = interpolate(start, finer.grids, degree)
+        return w
+
+    @override
+    def system(self, w: Field, homotopy: float = 1.0) -> NodalSystem:
+        self.close()
+        equation, scheme = self.equation, self.scheme
+        if scheme.backend == "tensor":
+            rule = tensor_rule(w.grids, w.degree)
+            self._work.begin(w.dofs)
+            return TensorSystem(equation, rule, homotopy, self._work, direct=self._direct)
+        from layerfem.fem.tensor.assembled import AssembledSystem
+        from layerfem.fem.tensor.mixed import MixedSystem
+
+        if scheme.method == "mixed":
+            self._system = MixedSystem(equation, w.grids, scheme.comm)
+        else:
+            self._system = AssembledSystem(equation, w.grids, w.degree, scheme)
+        return self._system
+
+    def close(self) -> None:
+        """Free the last system's PETSc objects. All ranks must call this together."""
+        if self._system is not None:
+            self._system.destroy()
+
+    @override
+    def tails(self, w: Field) -> Floats:
+        tails = np.concatenate([self._along(w, axis)[0] for axis in (0, 1)]) / (w.scale or 1)
+        settled = "obstacle" in vars(self) and self.obstacle
+        return np.where(tails > (_SETTLED if settled else _NOISE), tails, 0.0)
+
+    @override
+    def refine(self, w: Field, marked: Marks) -> Field:
+        """Cut the marked rows and columns; if they are too many, those with the largest tails."""
+        return self._refined(w, marked, w.degree)
+
+    @override
+    def improve(self, w: Field, marked: Marks, gain: float) -> Field:
+        """For the last digit or two, a higher degree is cheaper than cutting half of the cells."""
+        degree = w.degree + math.ceil(-math.log(min(gain, 0.3)) / math.log(_GAIN_PER_DEGREE))
+        smooth = gain > _SMALLEST_GAIN_BY_DEGREE and marked.any() and not self.scanned.curved
+        if not smooth or degree > min(_MAX_DEGREE, _affordable_degree(w.grids) - 1):
+            return self.refine(w, marked)
+        corners = [self._along(w, axis)[1] & touches_anchor(w.grids[axis]) for axis in (0, 1)]
+        return self._refined(w, marked & np.concatenate(corners), degree)
+
+    @override
+    def enrich(self, w: Field) -> Field:
+        return interpolate(w, w.grids, w.degree + 2)
+
+    @override
+    def distance(self, first: Field, second: Field) -> Floats:
+        return np.array([distance(first, second, self.scheme.comm)])
+
+    @override
+    def cells(self, w: Field) -> int:
+        return w.cell_count
+
+    @override
+    def work(self, w: Field) -> float:
+        size = w.degree / max(_affordable_degree(w.grids), 0.5)
+        return max(size, self._work.foreseen(w.dofs) / MAX_WORK)
+
+    @override
+    def remedy(self, w: Field) -> Field | None:
+        """Iterate: eigenvectors lose their accuracy once the cells' widths span twenty decades."""
+        if not (self.linear and self._direct and self.scheme.backend == "tensor"):
+            return None
+        self._direct = False
+        return w
+
+    @override
+    def is_monotone(self) -> bool:
+        return self.equation.is_monotone()
+
+    @override
+    def truncate(
+        self, w: Field, errors: Floats, allowed: Floats, *, to_doubles: bool
+    ) -> tuple[Field, Floats, bool]:
+        """The interpolant of the lowest degree that is allowed, whose error is mostly known."""
+        errors = errors + self.rounding(w)
+        if (errors > REFERENCE_SHARE * allowed).any():
+            return w, errors, False
+        by_order = spectra(w, 0).max(axis=0) + spectra(w, 1).max(axis=0)
+        dropped = np.cumsum(by_order[::-1])[::-1]
+        for degree in np.flatnonzero(dropped[2:] <= allowed - errors) + 1:
+            field = interpolate(w, w.grids, int(degree))
+            if (total := errors + distance(field, w)) <= allowed:
+                return field, total, True
+        return w, errors, True
+
+    def _along(self, w: Field, axis: int) -> tuple[Floats, Marks]:
+        """For each cell of an axis, its weighted tail, and whether that decays slowly."""
+        grid, modes, half = w.grids[axis], spectra(w, axis), w.degree // 2
+        tails, middle = modes[:, -2:].max(axis=1), modes[:, half : half + 2].max(axis=1)
+        slow = tails > np.maximum(_SLOW_DECAY * middle, _NOISE * w.scale)
+        thinnest = np.maximum(self._thinnest[axis], 1e-12 * np.abs(grid.offsets[1:]))
+        weights = np.where(slow & touches_anchor(grid), _CORNER_WEIGHT, 1)
+        return tails * (grid.widths > thinnest) * weights, slow
+
+    @cached_property
+    def _thinnest(self) -> list[float]:
+        """Next to a jump in the boundary values, cutting would never end."""
+        if not jump_in_values(self.equation):
+            return [1e-280, 1e-280]
+        return [_SETTLED * layer_widths(self.equation, axis)[0] for axis in (0, 1)]
+
+    def _refined(self, w: Field, marked: Marks, degree: int) -> Field:
+        (x_tails, x_slow), (y_tails, y_slow) = self._along(w, 0), self._along(w, 1)
+        tails, slow = np.append(x_tails, y_tails), np.append(x_slow, y_slow)
+        marked, grids, columns = marked & (tails > 0), w.grids, w.grids[0].cells
+        level = tails.max(where=~marked, initial=0) or tails.min(where=marked, initial=np.inf) / 2
+        while marked.any():
+            cuts = np.ceil(np.log(np.maximum(tails / level, 1)) / math.log(_GAIN_PER_CORNER_CUT))
+            cuts = (cuts.clip(1, 3) * slow).astype(np.intp)
+            x, y = (
+                cut(grid, np.flatnonzero(marked[own]), cuts[own][marked[own]])
+                for grid, own in zip(w.grids, np.s_[:columns, columns:], strict=True)
+            )
+            grids = x, y
+            if _affordable_degree(grids) >= degree:
+                break
+            level *= 2
+            marked = marked & (tails > level)
+        return w if grids is w.grids and degree == w.degree else interpolate(w, grids, degree)
+
+
+def _affordable_degree(grids: Grids) -> int:
+    x, y = (grid.cells for grid in grids)
+    return min(math.isqrt(MAX_DOFS // (x * y)), _MAX_AXIS_DOFS // max(x, y))
