@@ -48,11 +48,16 @@ def test_a_users_text_beside_a_formula_stays_text():
 
 
 def test_a_column_has_one_number_format():
-    rows = [[1.0, 0.5], [1e-4, 12.25], [2.5e-8, 3.0]]
+    rows = [[1.0, 0.5], [1e-4, 12.5], [2.5e-8, 3.0]]
     latex = Table("", [Column("a", "g"), Column("b", "g")], rows).latex()
     assert re.findall(r"\$(.*?)\$", latex) == [
-        *(r"1.0 \cdot 10^{0}", "0.50", r"1.0 \cdot 10^{-4}", "12.25", r"2.5 \cdot 10^{-8}", "3.00")
+        *(r"1.0 \cdot 10^{0}", "0.5", r"1.0 \cdot 10^{-4}", "12.5", r"2.5 \cdot 10^{-8}", "3.0")
     ]
+
+
+def test_rounded_numbers_gain_no_digits_from_that():
+    latex = Table("", [Column("a", ".4g")], [[123.456], [0.0123456]]).latex()
+    assert re.findall(r"\$(.*?)\$", latex) == [r"1.235 \cdot 10^{2}", r"1.235 \cdot 10^{-2}"]
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

@@ -49,7 +49,7 @@ def test_text_and_files(folder):
     found = reproduce_modules(["toy_paper"], out=folder / "out")
     assert found.failures == ["Toy <b>, Squares: job n = 3, square is 9, printed 10"]
     assert "-20.00%  [1]" in found.text() and "[1] Not reproduced. A misprint." in found.text()
-    assert "of 2 checks, 1 agree and 1 fail. 1 more figures are not reproduced" in found.text()
+    assert "of 2 checks, 1 agree and 1 fail. Not reproduced, and not counted: 1." in found.text()
     page, data, latex = (file.read_text("utf-8") for file in found.files)
     assert "Toy &lt;b&gt;" in page and "<b>" not in page and "http" not in page
     assert 'src="data:image/svg+xml' in page and r"\toprule" in latex

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
+from layerfem.marked import parts_of
 from layerfem.output.escaping import for_latex
 
 # In em of the type. The text width is least at 11 points: 360 pt, in type 10.95 pt or 9.25 pt wide.
@@ -18,6 +19,8 @@ _GAP = 0.9
 _WIDEST_TEXT = 15.0
 _LINES_ON_PAGE = 34
 _LETTERS_IN_LINE = 70
+_SHORT_NUMBER = 3
+"""Numbers with no more digits than this are taken to be exact."""
 _POWER_OF_TEN = re.compile(r"([-+]?)([\d.]+)e([-+]?\d+)")
 
 
@@ -42,7 +45,7 @@ def latex_column(heading: str, code: str, cells: Sequence[str], follows: bool) -
     cells = [Figure(next(alike)) if isinstance(cell, Figure) else cell for cell in cells]
     numeric = any(isinstance(cell, Figure) for cell in cells)
     needs = [_width(c) if isinstance(c, Figure) else _wrapped(c, _WIDEST_TEXT) for c in cells]
-    width = max([*needs, _wrapped(heading, min(_width(heading) / 2.5, _WIDEST_TEXT))])
+    width = max([*needs, _wrapped(heading, min(_width(heading) / 1.7, _WIDEST_TEXT))])
 
     def boxed(text: str, anchor: str) -> str:
         if isinstance(text, Figure):
@@ -127,8 +130,12 @@ def _alike(figures: list[Figure]) -> Sequence[str]:
     if len(shapes) < 2 or any(each.endswith("%") for each in figures):
         return figures
     numbers, sign = list(map(Decimal, figures)), "+" if any("+" in f[0] for f in figures) else ""
-    if any(powers for powers, _ in shapes):
-        digits = max(len(number.normalize().as_tuple().digits) for number in numbers)
+    digits = max(len(number.normalize().as_tuple().digits) for number in numbers)
+    # Zeros added to a rounded number would pass for its digits.
+    padded = (
+        digits > _SHORT_NUMBER and max(map(Decimal.adjusted, numbers)) + max(shapes)[1] >= digits
+    )
+    if padded or any(powers for powers, _ in shapes):
         return [f"{number:{sign}.{digits - 1}e}" if number else "0" for number in numbers]
     return [f"{number:{sign}.{max(shapes)[1]}f}" for number in numbers]
 
@@ -158,5 +165,7 @@ def _letter_width(letter: str) -> float:
 
 
 def _wrapped(text: str, limit: float) -> float:
-    """The width that a text needs if it may break at spaces, once it is wider than `limit`."""
-    return max([min(_width(text), limit), *map(_width, text.split())])
+    """The width that a text needs if it may break between words, once it is wider than `limit`."""
+    parts = parts_of(text)
+    words = [*parts[1::2], *(word for part in parts[::2] for word in part.split())]
+    return max([min(_width(text), limit), *map(_width, words)])

@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 
 from layerfem.environment import version_line
-from layerfem.marked import marked
+from layerfem.marked import joined, marked
 from layerfem.output.escaping import for_html
 from layerfem.output.files import write_text
 from layerfem.papers.comparison import failures, table_of_data, table_to_read
@@ -57,7 +57,7 @@ class Chapter:
         failed = sum(figure.fails for figure in figures)
         apart = sum(bool(figure.reason) and not figure.fails for figure in figures)
         count = len(figures) - apart
-        more = f" {apart} more figures are not reproduced, and are not counted." if apart else ""
+        more = f" Not reproduced, and not counted: {apart}." if apart else ""
         return f"{self.title}: of {count} checks, {count - failed} agree and {failed} fail.{more}"
 
 
@@ -113,7 +113,9 @@ class Reproduction:
             for section in filter(lambda each: each.rows, chapter.sections):
                 stem = f"{chapter.name}-{section.name}"
                 texts[folder / f"{stem}.csv"] = table_of_data(section).csv()
-                texts[folder / f"{stem}.tex"] = table_to_read(section, on_paper=True).latex()
+                table = table_to_read(section, on_paper=True)
+                table.title = joined(chapter.title, ", ", table.title)
+                texts[folder / f"{stem}.tex"] = table.latex()
         for path, text in texts.items():
             write_text(path, text)
         return list(texts)

@@ -151,7 +151,7 @@ def _orders(result: Result, series: Series) -> Section:
     ]
     columns = [
         *_cell_columns(series),
-        Column("$C$", ".3g"),
+        Column("$C$", ".3f"),
         Column("order", ".2f"),
         Column("growth", ".3f"),
     ]
