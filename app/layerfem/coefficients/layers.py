@@ -122,11 +122,11 @@ def layer_widths(
         )
     found, convective = [], bool((np.abs(drift) * distances > 4).any())
     for i, row in np.ndindex(fast.shape[:2]):
-        width, at = _crossing(fast[i, row], distances[row])
+        width, at = crossing(fast[i, row], distances[row])
         vanishes = convective and abs(drift[i, row, 0]) < 0.01 * abs(drift[i, row, at])
         turning = bool(vanishes or fast[i, row, 0] < 0.5 * fast[i, row, at])
         if not turning:
-            width = _crossing(inward[i, row], distances[row])[0] if cut[index[row]] else np.inf
+            width = crossing(inward[i, row], distances[row])[0] if cut[index[row]] else np.inf
         if np.isfinite(width):
             found.append(Width(int(index[row]), int(sides[row]), width, turning))
     if equations.size > 1:
@@ -163,7 +163,8 @@ def _coupled_rates(
     return np.linalg.eigvals(companion), any(i != j and order == 1 for i, j, order in entries)
 
 
-def _crossing(rates: Array, distances: Array) -> tuple[float, int]:
+def crossing(rates: Array, distances: Array) -> tuple[float, int]:
+    """The distance at which rate * distance first passes 1, and its number; else infinity."""
     reach = rates * distances
     # On an axis the reach does not fall to zero.
     threshold = 1 + 1.5 * reach[0]

@@ -39,7 +39,7 @@ class Factors:
     """The factors of a matrix in compressed rows, with each row scaled to unit size.
 
     PETSc's own LU is several times quicker than MUMPS on these narrow bands, but does not pivot. It
-    is kept only if it passes a trial solve.
+    is kept only if it passes a trial solve, and not tried with `pivoting`.
 
     Attributes:
         amplification: The size of the trial's solution, a lower bound of the condition number.
@@ -48,7 +48,9 @@ class Factors:
         SingularError: If MUMPS fails too.
     """
 
-    def __init__(self, starts: Array, columns: Array, entries: Array) -> None:
+    def __init__(
+        self, starts: Array, columns: Array, entries: Array, *, pivoting: bool = False
+    ) -> None:
         self._objects: list[PETSc.Object] = []
         with np.errstate(all="ignore"):
             self._scale = 1 / np.maximum.reduceat(np.abs(entries), starts[:-1])
@@ -63,7 +65,7 @@ class Factors:
             PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in self._arrays
         )
         self._objects += [matrix, self._solution, self._load]
-        for package in "petsc", "mumps":
+        for package in ("mumps",) if pivoting else ("petsc", "mumps"):
             self._lu = PETSc.PC().create(PETSc.COMM_SELF)
             self._objects.append(self._lu)
             if self._factor(matrix, package) and self._passes_trial(matrix):

@@ -22,6 +22,13 @@ class Box:
 
 
 @dataclass(frozen=True)
+class Truncated(Box):
+    """A finite interval that stands for an infinite one. `cut` says which ends were infinite."""
+
+    cut: tuple[bool, bool] = False, False
+
+
+@dataclass(frozen=True)
 class Disk:
     """The points within `radius` of `centre`."""
 

@@ -6,15 +6,20 @@ from fractions import Fraction
 
 import numpy as np
 
-from layerfem.coefficients.breakpoints import at_places
+from layerfem.coefficients.breakpoints import Breakpoints, at_places
 from layerfem.coefficients.equations import Equations
 from layerfem.coefficients.features import resolve_features
 from layerfem.coefficients.layers import State, Width, layer_widths, special_places
+from layerfem.coefficients.poles import TYPICAL_VALUE
 from layerfem.coefficients.scan import FLAT
 from layerfem.errors import SolverError
 from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.expressions.evaluator import Evaluator
+from layerfem.expressions.symbols import Unknown
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
+from layerfem.problem.domains import Truncated
+from layerfem.problem.problem import Problem
 from layergrid import Grid
 
 MAX_ADAPTIVE_CELLS = 20_000
@@ -25,15 +30,26 @@ _CLOSEST_RATIO = 1.3
 
 def coarse_grid(equations: Equations) -> Grid:
     """A few cells, with the problem's special places as anchors."""
-    anchors = special_places(equations)
-    index, offsets = [], []
+    return coarse_cells(equations.problem, special_places(equations))
+
+
+def coarse_cells(problem: Problem, anchors: tuple[Fraction, ...]) -> Grid:
+    """A few cells between anchors. Where an infinite interval was cut, they grow geometrically."""
+    index, offsets, whole = [], [], float(anchors[-1] - anchors[0])
+    domain = problem.model.domain
+    cut = domain.cut if isinstance(domain, Truncated) else (False, False)
     for gap in range(len(anchors) - 1):
         length = float(anchors[gap + 1] - anchors[gap])
-        parts = max(2, math.ceil(_COARSE_CELLS * length / equations.length))
+        parts = max(2, math.ceil(_COARSE_CELLS * length / whole))
         for part in range(1, parts):
             from_right = 2 * part > parts
             index.append(gap + from_right)
             offsets.append(length * (part / parts - from_right))
+        steps = _GRADING ** np.arange(math.log(length / parts / 1.5, _GRADING)) if any(cut) else []
+        for anchor, side in (gap, 1), (gap + 1, -1):
+            if not (cut[0] and anchor == 0) and not (cut[1] and anchor == len(anchors) - 1):
+                index += [anchor] * len(steps)
+                offsets += [side * step for step in steps]
     return Grid.from_offsets(anchors, index, offsets)
 
 
@@ -74,12 +90,19 @@ def with_layers(
 ) -> Grid:
     """Add the nodes that the layers of the linearised equations need and the grid lacks."""
     layers, convective = layer_widths(equations, grid.anchors, state, homotopy)
+    return resolve_layers(grid, layers, degree, accuracy, graded=convective)
+
+
+def resolve_layers(
+    grid: Grid, layers: list[Width], degree: int, accuracy: float, *, graded: bool
+) -> Grid:
+    """Add the nodes of layers; if `graded`, also geometric cells from them to the outer region."""
     wanted: dict[tuple[int, int], list[list[float]]] = defaultdict(list)
     for layer in layers:
         limit = 0.4 * abs(
             float(grid.anchors[layer.anchor + layer.side] - grid.anchors[layer.anchor])
         )
-        distances = _distances(layer, limit, degree, accuracy, graded=convective)
+        distances = _distances(layer, limit, degree, accuracy, graded=graded)
         wanted[layer.anchor, layer.side].append(distances)
     index, offsets = grid.index.tolist(), grid.offsets.tolist()
     for (anchor, side), sequences in wanted.items():
@@ -105,9 +128,19 @@ def with_layers(
 def with_features(equations: Equations, grid: Grid, accuracy: float = 1.0) -> Grid:
     """Add the nodes that make every narrow feature of the data visible."""
     evaluator = equations.evaluator(equations.compiled.weak.values)
-    grid = resolve_features(
-        evaluator, grid, equations.breakpoints, equations.typical_state, min(FLAT, accuracy)
-    )
+    return resolve_data(evaluator, grid, equations.breakpoints, accuracy)
+
+
+def resolve_data(
+    evaluator: Evaluator, grid: Grid, breakpoints: Breakpoints, accuracy: float = 1.0
+) -> Grid:
+    """The same for any expressions in x and the unknowns."""
+    tape = evaluator.tape
+    state = {tape.steps[slot].symbol: np.float64(TYPICAL_VALUE) for slot in tape.inputs}
+    for symbol in state:
+        if isinstance(symbol, Unknown) and any(symbol.orders):
+            state[symbol] = np.float64(0.0)
+    grid = resolve_features(evaluator, grid, breakpoints, state, min(FLAT, accuracy))
     if grid.cells > MAX_ADAPTIVE_CELLS:
         raise SolverError(
             f"the data varies so fast that it needs more than {MAX_ADAPTIVE_CELLS} cells, which is"
@@ -130,6 +163,11 @@ def with_waves(
         return grid
     with DOUBLES.active():
         frequency = np.sqrt(np.maximum(-c / k - (b / k / 2) ** 2, 0.0)).max(axis=(0, 2))
+    return resolve_waves(grid, frequency, degree, accuracy)
+
+
+def resolve_waves(grid: Grid, frequency: Array, degree: int, accuracy: float) -> Grid:
+    """Cut each cell into equal parts that resolve waves of its frequency."""
     parts = np.ceil(
         np.nan_to_num(frequency, posinf=0.0) * grid.widths / _cell_length(degree, accuracy, 0)
     )

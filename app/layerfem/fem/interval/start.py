@@ -11,11 +11,14 @@ from layerfem.coefficients.features import resolve_features
 from layerfem.coefficients.layers import State
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array
-from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.tape import Tape
+from layerfem.expressions.text import located
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.placement import refine
+from layerfem.problem.problem import Problem
 from layergrid import Grid
 
 RESOLVED = 1e-6
@@ -71,7 +74,7 @@ def candidates(equations: Equations, grid: Grid, degree: int) -> Iterator[Field]
         InputError: If there is no such start.
     """
     if equations.compiled.guess is not None:
-        fields = [from_guess(equations, grid, degree)]
+        fields = [from_guess(equations.problem, equations.compiled.guess, grid, degree)]
     else:
         choices = (0.0, True), (0.0, False), (1.0, False)
         lines = [straight_lines(equations, level, slopes=slopes) for level, slopes in choices]
@@ -91,19 +94,19 @@ def candidates(equations: Equations, grid: Grid, degree: int) -> Iterator[Field]
         raise errors[0]
 
 
-def from_guess(equations: Equations, grid: Grid, degree: int) -> Field:
+def from_guess(problem: Problem, tape: Tape, grid: Grid, degree: int) -> Field:
     """The user's guess, on a refinement of the grid that resolves it."""
-    assert equations.compiled.guess is not None
-    evaluator = equations.evaluator(equations.compiled.guess)
+    evaluator = Evaluator(tape, problem.parameters)
 
     def guess(where: Coordinate) -> Array:
         values = evaluator(DOUBLES, [replace(where, probes=None)])
         array = np.array([np.broadcast_to(value, where.offsets.shape) for value in values])
         if not np.isfinite(array).all():
-            equations.refuse("`guess` is not finite on the whole domain; give one that is")
+            with located(problem.name):
+                raise InputError("`guess` is not finite on the whole domain; give one that is")
         return array
 
-    grid = resolve_features(evaluator, grid, Breakpoints(equations.interval), {})
+    grid = resolve_features(evaluator, grid, Breakpoints(problem.domain), {})
     return _resolved(grid, degree, guess, rounds=8)
 
 
