@@ -27,6 +27,7 @@ KINDS = {
     "quadrilateral": "layerfem.fem.tensor.fields:Quadrilaterals",
     "triangle": "layerfem.fem.tensor.fields:Triangles",
     "mixed": "layerfem.fem.tensor.fields:Mixed",
+    "mapped": "layerfem.fem.mapped.field:MappedField",
 }
 """The class that reads each `kind` in a saved file."""
 

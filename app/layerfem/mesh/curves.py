@@ -14,6 +14,7 @@ type Level = Callable[[Points], Floats]
 
 _SAMPLES = 256
 _STEP = 1e-6
+_FIT = 1e-4
 _PARALLEL = 1e-5
 """The sine of the angle below which two curves touch rather than cross."""
 
@@ -134,6 +135,21 @@ def through(points: Points, fractions: Floats, names: frozenset[str] = frozenset
     """The polynomial curve that passes the points at those fractions."""
     series = np.polynomial.Chebyshev.fit(fractions, points, len(points) - 1, domain=[0, 1])
     return Curve(lambda t: np.asarray(series(t)), names=names)
+
+
+def fitted(points: Points) -> Curve | None:
+    """A line or a polynomial curve from the first of some evenly spaced points, along the rest."""
+    if len(points) < 5:
+        return None
+    chord, fractions = points[-1] - points[0], np.linspace(0, 1, len(points))
+    if np.abs(((points - points[0]) / chord).imag).max() < 1e-12:
+        return segment(points[0], points[-1])
+    degree = int(2 * len(points) ** 0.5) - 1  # The most that even spacing bears.
+    series = np.polynomial.Chebyshev.fit(fractions, points, degree)
+    series += points[0] - series(0)
+    if np.abs(series(fractions) - points).max() > _FIT * abs(chord):
+        return None
+    return Curve(lambda t: np.asarray(series(t)))
 
 
 def crossings(first: Curve, second: Curve) -> Points:

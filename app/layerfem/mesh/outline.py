@@ -83,6 +83,7 @@ def polygonal_region(corners: Sequence[complex]) -> Region:
     ends = np.roll(starts, -1)
     if len(starts) < 3 or not ((starts - starts[0]) / (starts[1] - starts[0])).imag.any():
         raise InputError("the polygon or rectangle is empty: its corners lie on one line")
+    check_count(len(starts))
     sides = tuple(map(segment, starts, ends))
     region = Region(sides, lambda z: winds_round(starts, ends, z))
     points = _meeting_points(sides, np.empty(0, dtype=complex), SAME_POINT * region.size)
@@ -151,11 +152,7 @@ def outline_of(
         InputError: If the region is empty, or has too many curves.
     """
     curves, near = (*region.curves, *cuts), SAME_POINT * region.size
-    if len(curves) > limits.MAX_CURVES:
-        raise InputError(
-            f"the boundary has {len(curves)} sides, and the limit is {limits.MAX_CURVES}; describe"
-            " it with fewer, such as by disk(...) or by a coarser mesh of second order"
-        )
+    check_count(len(curves))
     points = _meeting_points(curves, np.array(marks, dtype=complex), near)
     arcs: list[Arc] = []
     middles: dict[frozenset[int], list[complex]] = {}
@@ -182,6 +179,15 @@ def outline_of(
     used, ends = np.unique([(arc.start, arc.end) for arc in arcs], return_inverse=True)
     pairs = zip(arcs, ends.reshape(-1, 2).tolist(), strict=True)
     return Outline(points[used], tuple(Arc(a.curve, *pair, a.wall) for a, pair in pairs))
+
+
+def check_count(curves: int) -> None:
+    """Refuse a boundary of too many sides."""
+    if curves > limits.MAX_CURVES:
+        raise InputError(
+            f"the boundary has {curves} sides, and the limit is {limits.MAX_CURVES}; describe it"
+            " with fewer, such as by disk(...) or by a coarser mesh of second order"
+        )
 
 
 def _box(points: Points) -> tuple[complex, complex]:

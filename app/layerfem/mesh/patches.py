@@ -35,6 +35,8 @@ _ON_BOUNDARY = 1e-12
 
 type Anchors = tuple[tuple[Fraction, ...], tuple[Fraction, ...]]
 
+NO_ANCHORS: Anchors = (Fraction(0),), (Fraction(0),)
+
 
 def paired(fractions: Floats) -> Floats:
     """(s, 1 - s), along a new first axis."""
@@ -69,7 +71,7 @@ class Patches:
     cells: Indices
     bulges: Points
     labels: Indices
-    anchors: Anchors = ((Fraction(0),), (Fraction(0),))
+    anchors: Anchors = NO_ANCHORS
 
     @cached_property
     def size(self) -> float:

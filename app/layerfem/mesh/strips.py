@@ -188,6 +188,21 @@ class StripMesh:
             keys = np.where(on, np.where(step == 0, a, np.where(step == steps, b, inside)), keys)
         return np.unique(keys, return_inverse=True)[1]
 
+    def node_numbers(self, degree: int) -> Indices:
+        """The nodes of Q_k by cell, s and t, numbered from zero: vertices, edges, then the rest."""
+        corners, inner = self.topology, degree - 1
+        ends, count = corners[:, SIDES], int(corners.max()) + 1
+        edge = np.unique(np.sort(ends) @ [count, 1], return_inverse=True)[1]
+        steps = np.where(ends[..., :1] < ends[..., 1:], np.arange(inner), np.arange(inner)[::-1])
+        on_edges = count + edge[..., None] * inner + steps
+        numbers = np.empty((self.cells, degree + 1, degree + 1), dtype=np.intp)
+        numbers[:, [0, -1, 0, -1], [0, 0, -1, -1]] = corners
+        numbers[:, 1:-1, 0], numbers[:, 0, 1:-1] = on_edges[:, 0], on_edges[:, 1]
+        numbers[:, -1, 1:-1], numbers[:, 1:-1, -1] = on_edges[:, 2], on_edges[:, 3]
+        inside = np.arange(self.cells * inner**2).reshape(self.cells, inner, inner)
+        numbers[:, 1:-1, 1:-1] = count + (edge.max() + 1) * inner + inside
+        return numbers
+
     @cached_property
     def _first_intervals(self) -> Indices:
         return np.searchsorted(self.strips, np.arange(self.strips[-1] + 1))

@@ -19,6 +19,10 @@ def solver_for(problem: Problem, options: SolverOptions) -> Solver[DiscreteFunct
         from layerfem.solving.tensor import TensorSolver
 
         solver = TensorSolver(problem, options)
+    elif model.dimension == 2 and not model.time:
+        from layerfem.solving.mapped import MappedSolver
+
+        solver = MappedSolver(problem, options)
     elif model.is_two_point and not model.time:
         from layerfem.solving.interval import IntervalSolver
 

@@ -1,0 +1,1 @@
+"""Second-order problems on any plane domain, on curved quadrilaterals."""

@@ -1,0 +1,244 @@
+"""Q_k on a mesh of strips. Its parts are the intervals of the strips."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import override
+
+from mpi4py import MPI
+
+# isort: split
+import numpy as np
+
+from layerfem.errors import InputError, SolverError
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic
+from layerfem.fem.mapped import spectra
+from layerfem.fem.mapped.boundary import Boundary
+from layerfem.fem.mapped.field import MappedField
+from layerfem.fem.mapped.frames import Frame
+from layerfem.fem.mapped.geometry import geometry_of
+from layerfem.fem.mapped.layers import layer_widths, with_layers
+from layerfem.fem.mapped.refinement import Refiner
+from layerfem.fem.mapped.system import MappedSystem
+from layerfem.fem.mapped.terms import Terms
+from layerfem.fem.mapped.weak_form import WeakForm
+from layerfem.fem.protocols import Discretisation, Marks
+from layerfem.fem.tensor.axis import gauss, lobatto
+from layerfem.mesh.curves import spelt
+from layerfem.mesh.strips import StripMesh
+from layerfem.problem.problem import Problem
+from layerfem.ranks import world
+from layergrid.grid import Floats
+
+# Heuristics.
+_DEGREES = ((2e-3, 4), (2e-5, 6), (2e-7, 8), (2e-10, 10), (0.0, 12))
+"""The degree from each accuracy on. There are few, because each is compiled once."""
+
+_ROUGH_DEGREE = 4
+_MORE_DEGREES = 2
+_MAX_ENTRIES = 1.5e8
+"""In the cell matrices of the richer solution: about 2 GB, and 10 s."""
+
+_TRANSFER_ROUNDS = 10
+
+
+class MappedGalerkin(Discretisation[MappedField]):
+    """Under MPI, all ranks must call each method together.
+
+    Args:
+        problem: A steady problem of second order in two dimensions.
+        tolerance: The relative one. Smaller jumps of the boundary values count as none.
+        points: Where values will be wanted, which the exclusion must leave alone.
+    """
+
+    accuracy = 1e-11
+    resolved = 1e-2
+    headroom = 0.25
+    aim = 0.3
+    loosest = 1e-2
+    patience = 5
+
+    def __init__(self, problem: Problem, tolerance: float, points: Sequence[complex] = ()) -> None:
+        self.problem, self._comm, self._target = problem, world(), tolerance
+        self.geometry = geometry_of(problem)
+        self.form = WeakForm(problem, self.geometry.outline)
+        self.boundary = Boundary(self.form, self.geometry)
+        terms = [self.form.terms, *(wall.terms for wall in self.boundary.walls)]
+        self.linear = all(each.linear for each in terms)
+        self.exclusion = self._exclusion(tolerance, np.array(points, dtype=complex))
+        self._coarse = StripMesh.of(self.geometry.patches)
+        self._refiner = Refiner(self.geometry)
+        self._spectrum = lru_cache(2)(lambda w: spectra.spectrum(w, self.exclusion, self._comm))
+        self._check_levels(terms)
+
+    @property
+    def excluded(self) -> str:
+        """The part of the domain that errors leave out, in words."""
+        centres, radius = self.exclusion
+        distance = f"{radius:.0e}".replace("e-0", "e-").replace("e+0", "e")
+        return f"within {distance} of {' and '.join(map(spelt, centres))}" if len(centres) else ""
+
+    @override
+    def starts(self) -> Iterator[MappedField]:
+        if (guess := self.problem.model.guess) is not None:
+            yield self._interpolated(Terms(guess, self.problem.parameters))
+            return
+        ranges = self.boundary.ranges
+        means = [values.mean() if len(values) else 0.0 for values in ranges]
+        w = MappedField.constant(self._coarse, _ROUGH_DEGREE, means)
+        if all(map(len, ranges)) and any(map(np.ptp, ranges)):
+            with suppress(SolverError), DOUBLES.active():  # One step with diffusion alone.
+                system = self.system(w, 0.0)
+                u = system.coefficients(w)
+                u = u - system.linearise(u).solve(system.residual(u))
+                if np.isfinite(system.norms(u)).all():
+                    yield system.function(u)
+        yield w
+        yield MappedField(w.mesh, w.values + 1)
+
+    @override
+    def transfer(self, earlier: MappedField) -> MappedField:
+        mesh, degree = self._coarse, _ROUGH_DEGREE
+        for _ in range(_TRANSFER_ROUNDS):
+            w = earlier.interpolated(mesh, degree)
+            marked = self.tails(w) > self.resolved
+            if (mesh := self._refined(w, marked, self.resolved)) is w.mesh:
+                break
+        return w
+
+    @override
+    def stiffness(self, w: MappedField) -> float:
+        points, weights = gauss(3)
+        frame, own = (
+            Frame(w.mesh, np.arange(w.mesh.cells), points, points),
+            np.arange(len(w.values)),
+        )
+        state, length = frame.state(w.values), self.geometry.patches.size / 2
+        with DOUBLES.active():
+            K, _, b, c = self.form.coefficients(frame.where, state)
+            lower = np.abs(
+                np.broadcast_arrays(frame.area, *self.form.terms(frame.where, state)[::3])
+            )
+            c = np.abs(c[own, own]) + lower[1:] / np.where(w.sizes, w.sizes, 1)[:, None, None, None]
+            terms = length * np.abs(b).sum(axis=(1, 2)) + length**2 * c
+            ratios = np.nan_to_num(
+                terms / np.minimum(K[own, own, 0, 0], K[own, own, 1, 1]), posinf=0
+            )
+        areas = frame.area * np.outer(weights, weights)
+        return float((ratios * areas).sum(axis=(1, 2, 3)).max() / areas.sum())
+
+    @override
+    def with_layers(self, w: MappedField, homotopy: float) -> MappedField:
+        return w.on(self._layered(w, homotopy, w.degree, self.resolved / 4))
+
+    @override
+    def first_mesh(
+        self, start: MappedField | None, accuracy: float, arithmetic: Arithmetic
+    ) -> MappedField:
+        accuracy = min(max(accuracy, 1e-13), self.loosest)
+        degree = next(degree for least, degree in _DEGREES if accuracy >= least)
+        w = start or MappedField.constant(self._coarse, 1, np.zeros(self.form.size))
+        points = gauss(4)[0]
+        frame = Frame(w.mesh, np.arange(w.mesh.cells), points, points)
+        self.form.check_elliptic(frame.points, frame.where, frame.state(w.values))
+        self._target = accuracy / self.headroom
+        mesh = self._layered(w, 1.0, degree, accuracy)
+        # A boundary of many sides leaves room for a low degree only.
+        while self._work(mesh.cells, degree) > 0.5 and degree > _ROUGH_DEGREE:
+            degree, accuracy = degree - 2, max(accuracy, _DEGREES[degree // 2 - 3][0])
+            mesh = self._layered(w, 1.0, degree, accuracy)
+        if self._work(mesh.cells, degree) > 2:
+            raise InputError(
+                f"the domain and its layers need {mesh.cells} cells, which is past the limit;"
+                " describe it with fewer sides and without narrow gaps, or use fewer unknowns"
+            )
+        return w.on(mesh, degree)
+
+    @override
+    def system(self, w: MappedField, homotopy: float = 1.0) -> MappedSystem:
+        return MappedSystem(self.form, self.boundary, w, homotopy, self._comm or MPI.COMM_SELF)
+
+    @override
+    def remedy(self, w: MappedField) -> None:
+        """There is none, but data without a value is named as the cause."""
+        if self.linear:
+            self.system(w).check_data()
+
+    @override
+    def tails(self, w: MappedField) -> Floats:
+        return self._spectrum(w).tails
+
+    @override
+    def refine(self, w: MappedField, marked: Marks) -> MappedField:
+        target = self.resolved if w.degree == _ROUGH_DEGREE else self._target
+        return w.on(self._refined(w, marked, target))
+
+    @override
+    def enrich(self, w: MappedField) -> MappedField:
+        """Two more degrees; and a finer cell at corners, whose singularities hardly feel those."""
+        return w.on(self._refiner.at_corners(w.mesh, self._spectrum(w)), w.degree + _MORE_DEGREES)
+
+    @override
+    def distance(self, first: MappedField, second: MappedField) -> Floats:
+        return spectra.distance(first, second, self.exclusion, self._comm)
+
+    @override
+    def rounding(self, w: MappedField) -> Floats:
+        return super().rounding(w) + spectra.placement_error(w, self.exclusion)
+
+    @override
+    def cells(self, w: MappedField) -> int:
+        return w.mesh.cells
+
+    @override
+    def work(self, w: MappedField) -> float:
+        return self._work(w.mesh.cells, w.degree)
+
+    @override
+    def place_of(self, w: MappedField, part: int) -> str:
+        cells, half = np.flatnonzero((w.mesh.intervals == part).any(axis=1)), np.array([0.5])
+        curvature = np.abs(np.diff(np.diff(w.values[:, cells], 2, axis=2), 2, axis=3))
+        worst = cells[[curvature.max(axis=(0, 2, 3)).argmax()]]
+        return spelt(complex(Frame(w.mesh, worst, half, half).points.item()))
+
+    def _work(self, cells: int, degree: int) -> float:
+        return cells * (self.form.size * (degree + _MORE_DEGREES + 1) ** 2) ** 2 / _MAX_ENTRIES
+
+    def _layered(self, w: MappedField, homotopy: float, degree: int, accuracy: float) -> StripMesh:
+        widths = layer_widths(self.form, w, homotopy)
+        self._refiner.thinnest = min((scales[0] for scales in widths.values()), default=1.0)
+        return with_layers(w.mesh, widths, degree, accuracy)
+
+    def _refined(self, w: MappedField, marked: Marks, target: float) -> StripMesh:
+        return self._refiner.refined(w.mesh, marked, self._spectrum(w), target)
+
+    def _interpolated(self, formulas: Terms) -> MappedField:
+        mesh, nodes = self._coarse, lobatto(_ROUGH_DEGREE)
+        for _ in range(_TRANSFER_ROUNDS):
+            frame = Frame(mesh, np.arange(mesh.cells), nodes, nodes)
+            values = np.array([np.broadcast_to(v, frame.shape) for v in formulas(frame.where)])
+            w = MappedField(mesh, np.nan_to_num(values, posinf=0, neginf=0))
+            mesh = self._refined(w, self.tails(w) > self.resolved, self.resolved)
+            if mesh is w.mesh or self._work(mesh.cells, _ROUGH_DEGREE) > 0.05:
+                break
+        return w
+
+    def _exclusion(self, tolerance: float, points: np.ndarray) -> spectra.Exclusion:
+        """Discs as small as the tolerance allows: their cells are smaller again by that factor."""
+        centres, size = self.boundary.jumps(tolerance / 16), self.geometry.patches.size
+        share = min(max(1e-6, 1e-11 / max(tolerance, 1e-16)), 1e-3)
+        gaps = np.abs(points[:, None] - centres)
+        radius = min(share * size, 0.99 * gaps.min(initial=np.inf, where=gaps > 1e-15 * size))
+        return spectra.Exclusion(centres, 10.0 ** math.floor(math.log10(radius)))
+
+    def _check_levels(self, terms: Sequence[Terms]) -> None:
+        """Refuse an unknown that only its derivatives are asked of."""
+        used = {wall.unknown for wall in self.boundary.walls if wall.fixed}
+        used |= {entry.column for each in terms for entry in each.derivatives if entry.jet == 0}
+        for i, name in enumerate(self.problem.unknowns):
+            if i not in used:
+                raise InputError(
+                    f"any constant could be added to {name}, since only its derivatives occur;"
+                    " give its value on a part of the boundary"
+                )

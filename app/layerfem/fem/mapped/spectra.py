@@ -1,0 +1,126 @@
+"""What the Legendre modes of a function say about its mesh, and the distance of two functions."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from layerfem.fem.mapped.field import MappedField
+from layerfem.fem.mapped.frames import Frame, batches
+from layerfem.fem.tensor.axis import chebyshev, lobatto, to_legendre
+from layerfem.mesh.curves import Points
+from layerfem.ranks import on_each
+from layergrid.grid import Floats, Indices
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+_CORNERS = np.array([0.0, 1.0])
+_SLOWEST_DECAY = 0.03
+"""The least that the next two modes are taken to be, relative to the last two; a heuristic."""
+
+_SAFETY = 5
+"""The two-level estimate over those next modes; a heuristic."""
+
+_SAMPLING = 4 / 3
+"""A polynomial of degree k is at most 1/cos(pi k/(2 m)) times its values at the m + 1 Chebyshev
+extrema (Ehlich and Zeller). This is the square of that for m = 3 k."""
+
+
+class Exclusion(NamedTuple):
+    """Discs round the points at which boundary values jump."""
+
+    centres: Points
+    radius: float
+
+    def distances(self, points: Points) -> Floats:
+        """From the nearest centre, in radii."""
+        return np.asarray(np.abs(points[..., None] - self.centres).min(axis=-1) / self.radius)
+
+
+class Spectrum(NamedTuple):
+    """By interval of the mesh, relative to the function's size.
+
+    Attributes:
+        tails: The error that its last modes suggest.
+        ends: The upper half of the modes, summed at its start and at its end.
+    """
+
+    tails: Floats
+    ends: Floats
+
+
+def _share(count: int, comm: "Comm | None") -> Indices:
+    cells = np.arange(count)
+    return cells if comm is None else np.array_split(cells, comm.size)[comm.rank]
+
+
+def spectrum(w: MappedField, exclusion: Exclusion, comm: "Comm | None") -> Spectrum:
+    """The modes across each interval, at their largest along it."""
+    mesh, k, cells = w.mesh, w.degree, _share(w.mesh.cells, comm)
+    values = w.values[:, cells] / np.where(w.sizes > 0, w.sizes, 1.0)[:, None, None, None]
+    if len(exclusion.centres):
+        # An error near a jump falls off like the inverse of the distance, or faster.
+        farthest = exclusion.distances(Frame(mesh, cells, _CORNERS, _CORNERS).points).max(
+            axis=(1, 2)
+        )
+        values = values * np.minimum(farthest, 1)[:, None, None]
+    found, orders = np.zeros((3, len(mesh.strips))), np.arange(k + 1)
+    for axis in 0, 1:
+        modes = np.moveaxis(values, 2 + axis, -1) @ to_legendre(k).T
+        sizes = np.abs(modes).max(axis=(0, 2))
+        last, before = sizes[:, -2:].sum(axis=1), sizes[:, -4:-2].sum(axis=1)
+        decay = np.clip(last / np.maximum(before, 1e-300), _SLOWEST_DECAY, 1)
+        upper = modes * (orders >= k - 3)
+        ends = [np.abs(upper @ sign**orders).max(axis=(0, 2)) for sign in (-1.0, 1.0)]
+        ends = np.where(mesh.flipped[cells, axis], ends[::-1], ends).tolist()
+        for row, local in zip(found, (_SAFETY * last * decay, *ends), strict=True):
+            np.maximum.at(row, mesh.intervals[cells, axis], local)
+    found = np.max(on_each(comm, lambda: found), axis=0)
+    return Spectrum(found[0], found[1:])
+
+
+def distance(
+    w: MappedField, richer: MappedField, exclusion: Exclusion, comm: "Comm | None"
+) -> Floats:
+    """The largest difference outside the discs, from a function on a refinement of the mesh."""
+    mesh, points = richer.mesh, chebyshev(3 * richer.degree)
+    largest, nodes, parents = (
+        np.zeros(len(w.values)),
+        lobatto(richer.degree)[None],
+        mesh.parents(w.mesh),
+    )
+    for cells in batches(_share(mesh.cells, comm), len(points) ** 2 // 4):
+        s, t = (
+            w.mesh.fractions(parents[cells], a, mesh.reference(cells, a, nodes)) for a in (0, 1)
+        )
+        coarse = Frame(w.mesh, parents[cells], s, t).derivative(w.values[:, parents[cells]])
+        gaps = np.abs(
+            Frame(mesh, cells, points, points).derivative(richer.values[:, cells] - coarse)
+        )
+        if len(exclusion.centres):
+            corners = Frame(mesh, cells, _CORNERS, _CORNERS).points.reshape(-1, 4)
+            width = np.abs(corners - corners[:, :1]).max(axis=1) / exclusion.radius
+            near = exclusion.distances(corners[:, 0]) <= 1 + 2 * width
+            gaps[:, near] *= (
+                exclusion.distances(Frame(mesh, cells[near], points, points).points) >= 1
+            )
+        largest = np.maximum(largest, gaps.max(axis=(1, 2, 3)))
+    return np.asarray(_SAMPLING * np.max(on_each(comm, lambda: largest), axis=0))
+
+
+def placement_error(w: MappedField, exclusion: Exclusion) -> Floats:
+    """How much the values change when a point, or a slanted or curved wall, moves by its rounding.
+
+    The point, the vertex that it is measured from, the map, and the fit of a curve each add at most
+    a unit in the last place of the coordinates.
+    """
+    mesh = w.mesh
+    if mesh.patches.upright:
+        return np.zeros(len(w.values))
+    frame = Frame(mesh, np.arange(mesh.cells), np.array([0, 0.5, 1]), np.array([0, 0.5, 1]))
+    slopes = [frame.derivative(w.values, order) for order in ((1, 0), (0, 1))]
+    steepness = np.abs(slopes[0] * frame.gradients[0] + slopes[1] * frame.gradients[1])
+    if len(exclusion.centres):
+        steepness *= exclusion.distances(frame.points) >= 1
+    shift = 4 * np.finfo(float).eps * np.abs(frame.points).max()
+    return np.asarray(shift * steepness.max(axis=(1, 2, 3)))
