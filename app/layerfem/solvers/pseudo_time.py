@@ -11,7 +11,7 @@ from layerfem.fem.protocols import Approximation, Discretisation
 # Heuristics. The changes in one step are relative to each unknown.
 _MOST_STEPS = 300
 _LARGEST_CHANGE, _EASY_CHANGE, _STEADY_CHANGE = 0.3, 0.03, 1e-4
-_STEADY_GROWTH = 1e6  # Of the time step.
+_STEADY_GROWTH, _BLOW_UP = 1e6, 1e6  # How far the time step grows, or shrinks.
 _TAILS = 100  # Times those of continuation: the way need not be accurate.
 
 
@@ -32,7 +32,7 @@ def relax[F: Approximation](
         charge: Counts the work, as a number of residuals on a function's mesh.
 
     Raises:
-        DivergenceError: If the way needs more cells.
+        DivergenceError: If the way blows up, or needs more cells.
     """
     inverse_step = first = 4 * max(1.0, homotopy * max(1.0, space.stiffness(w) / 2))
     for _ in range(_MOST_STEPS):
@@ -50,13 +50,15 @@ def relax[F: Approximation](
             )
         if not sound:
             inverse_step *= 4
+            if inverse_step > _BLOW_UP * first:
+                raise DivergenceError
             continue
         w = system.function(u - step)
         if change < _STEADY_CHANGE and inverse_step < first / _STEADY_GROWTH:
             break
         inverse_step /= 2 if change < _EASY_CHANGE else 1.1
         if (marked := space.tails(w) > _TAILS * space.resolved).any():
-            if space.cells(w) > most_cells:
+            if space.cells(w) > most_cells or space.work(w) > 1:
                 raise DivergenceError
             w = space.refine(w, marked)
     return w
