@@ -1,5 +1,6 @@
 """Work under `mpiexec`, such that all ranks get the same result or the same error; and threads."""
 
+import hashlib
 import os
 import sys
 import threading
@@ -60,6 +61,15 @@ def on_each[T](comm: "Comm | None", work: Callable[[], T]) -> list[T]:
 def on_first[T](comm: "Comm | None", work: Callable[[], T]) -> T:
     """The result of work that the first rank does for all."""
     return cast("T", on_each(comm, lambda: work() if comm is None or comm.rank == 0 else None)[0])
+
+
+def require_same(comm: "Comm", what: str, own: str) -> None:
+    """Refuse, on all ranks, a text that is not the same on all."""
+    if len(set(comm.allgather(hashlib.sha256(own.encode()).digest()))) > 1:
+        raise InputError(
+            f"the ranks solve this together, but were given different {what}; give all the same, or"
+            " pass comm=MPI.COMM_SELF for a solve on each"
+        )
 
 
 def share_of[T](comm: "Comm | None", items: list[T]) -> list[T]:

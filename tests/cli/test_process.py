@@ -106,11 +106,11 @@ def test_two_ranks_speak_once_and_end(run, line, status):
 @under_mpi
 def test_a_failure_of_one_rank_ends_all():
     preamble = (
-        "import os, layerfem.cli.ranks, layerfem.solve\n"
+        "import os, layerfem.cli.ranks, layerfem.solving.solve\n"
         "layerfem.cli.ranks._PATIENCE = 0.2\n"
         "def fail(*_, **__): raise MemoryError\n"
         "from mpi4py import MPI\n"
-        "if MPI.COMM_WORLD.rank == 1: layerfem.solve.solve = fail"
+        "if MPI.COMM_WORLD.rank == 1: layerfem.solving.solve.solve = fail"
     )
     result = finished([MPIEXEC, "-n", "2", *after(preamble, "solve roos --mesh uniform --cells 8")])
     assert result.returncode != 0 and result.stdout.count("error") == 0

@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from fractions import Fraction
+from typing import TYPE_CHECKING
 
 from layerfem.errors import InputError
 
 if TYPE_CHECKING:
     from layerfem.output.report import Place
+    from layerfem.problem.problem import Problem
 
 _RANGE = re.compile(r"(\d{1,18})(?:\s*\.\.\s*(\d{1,18}))?")
 _ASSIGNMENT = re.compile(r"\s*([^\s=<>()]+)\s*=(?!=)(.*)", re.DOTALL)
@@ -77,7 +80,7 @@ def parameter_values(texts: Iterable[str]) -> dict[str, str]:
     return {name: values[0] for name, values in lists.items()}
 
 
-def cell_counts(text: str | None, dimension: int) -> Any:
+def cell_counts(text: str | None, dimension: int) -> int | tuple[int, ...] | None:
     """`--cells` of one solve: a number, or on a rectangle also `64x32`."""
     if text is None:
         return None
@@ -88,23 +91,37 @@ def cell_counts(text: str | None, dimension: int) -> Any:
     return counts[0] if len(counts) == 1 else tuple(counts)
 
 
-def places(texts: Sequence[str], problem: Any) -> list["Place"]:
-    """The points in `--at`, each checked to lie in the problem's domain."""
-    from layerfem.expressions.text import located
-    from layerfem.mesh.points import locate_exactly
-    from layerfem.output.report import Place
-    from layergrid import Grid
+def intervals(problem: "Problem") -> Sequence[tuple[Fraction | float, Fraction | float]]:
+    """The range of each coordinate in space."""
+    return [problem.domain] if problem.dimension == 1 else problem.domain
 
-    intervals = [problem.domain] if problem.dimension == 1 else problem.domain
-    grids = [Grid.from_nodes(interval) for interval in intervals]
+
+def places(texts: Sequence[str], problem: "Problem") -> list["Place"]:
+    """The points in `--at`, numbers or formulas in the parameters, each checked to be in range."""
+    from layerfem.expressions.text import located
+    from layerfem.mesh.points import exact_point, point_within
+    from layerfem.output.report import Place
+
+    def value(text: str) -> Fraction | str:
+        with suppress(InputError):
+            exact_point(text)
+            return text
+        with located(f"{text[:40]!r} is not a point"):
+            return problem.constant(text)
+
+    names = [*problem.coordinates, *(["t"] if problem.time else [])]
+    ranges = [*intervals(problem), *([problem.time] if problem.time else [])]
     found = []
     for entry in entries("--at", texts):
         with located("--at"):
             parts = entry.split(":")
-            if len(parts) != len(grids):
-                shape = "x, as in 0.1,0.5" if len(grids) == 1 else "x:y, as in 0.1:0.5,0.2:0.5"
-                raise InputError(f"{entry[:40]!r} is not a point in {len(grids)}D; write {shape}")
-            shares = [locate_exactly(g, [p])[1][0] for g, p in zip(grids, parts, strict=True)]
-        exact = (a + share * (b - a) for share, (a, b) in zip(shares, intervals, strict=True))
-        found.append(Place(entry, tuple(exact)))
+            if len(parts) != len(names):
+                example = "0.1,0.5" if len(names) == 1 else "0.1:0.5,0.2:0.5"
+                space = f"{problem.dimension}D{' and time' if problem.time else ''}"
+                raise InputError(
+                    f"{entry[:40]!r} is not a point in {space}; write {':'.join(names)}, as in"
+                    f" {example}"
+                )
+            pairs = zip(map(value, parts), ranges, strict=True)
+            found.append(Place(entry, tuple(point_within(x, *ends) for x, ends in pairs)))
     return found

@@ -1,10 +1,11 @@
 """The commands and their options. Only running one loads a numerical library."""
 
-from typing import Any
+from collections.abc import Callable
 
 import click
 
 from layerfem.cli.ranks import Ranks
+from layerfem.environment import checked_imports, version_line
 
 _MESHES = (
     "uniform, shishkin, bakhvalov, liseikin, hp, geometric or deboor, with optional settings as in"
@@ -17,7 +18,7 @@ _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON obj
 _plot = click.option("--plot", metavar="FILE", multiple=True, help="Draw to .png, .pdf or .svg.")
 
 
-def _scheme(command: Any) -> Any:
+def _scheme[F: Callable[..., int]](command: F) -> F:
     """The options that pick the discretisation on a given mesh."""
     options = [
         click.option(
@@ -47,8 +48,6 @@ def _scheme(command: Any) -> Any:
 
 def _print_versions(context: click.Context, _: click.Parameter, wanted: bool) -> None:
     if wanted:
-        from layerfem.environment import version_line
-
         click.echo(version_line())
         context.exit()
 
@@ -81,7 +80,7 @@ def layerfem() -> None:
 @click.option("--atol", type=float, default=0.0, metavar="T", help="Absolute tolerance (0).")
 @click.option("--certify", is_flag=True, help="Prove the error in ball arithmetic (1D).")
 @_digits
-@click.option("--start", metavar="FILE", help="Start from a solution saved as .npz (1D).")
+@click.option("--start", metavar="FILE", help="Start from a solution saved as .npz.")
 @click.option("--mesh", metavar="SPEC", help=f"Solve once on this mesh: {_MESHES}")
 @click.option("--cells", metavar="N", help="Cells of the mesh; in 2D per direction, or 64x32.")
 @click.option("--degree", metavar="R", help="The degree; in 1D also one per cell, as in 3,5,3.")
@@ -93,7 +92,7 @@ def layerfem() -> None:
     help="auto (default), tensor for fast diagonalisation, or dolfinx for assembly (2D).",
 )
 @click.option(
-    "--at", metavar="POINTS", multiple=True, help="Print values at 0.1,0.5; in 2D at x:y,x:y."
+    "--at", metavar="POINTS", multiple=True, help="Values at 0.1,a/2; at x:y in 2D, x:t in time."
 )
 @click.option(
     "--out",
@@ -104,15 +103,16 @@ def layerfem() -> None:
 @_plot
 @_json
 @click.pass_obj
-def solve(ranks: Ranks, /, **options: Any) -> int:
+def solve(ranks: Ranks, /, **options: object) -> int:
     """Solve PROBLEM: a .toml or .py file, or a name from `layerfem list`.
 
     Without --mesh, the mesh, degree and precision are chosen so that, for each unknown,
     error <= atol + tol * max|u|. Decimals in --set and --at are exact.
     """
-    from layerfem.cli.solving import run_solve
+    with checked_imports():
+        from layerfem.cli.solving import run_solve
 
-    return run_solve(ranks, **options)
+    return click.get_current_context().invoke(run_solve, ranks, **options)
 
 
 @layerfem.command(short_help="Tabulate errors and rates over cells, degrees and parameters.")
@@ -138,15 +138,16 @@ def solve(ranks: Ranks, /, **options: Any) -> int:
 @_plot
 @_json
 @click.pass_obj
-def study(ranks: Ranks, /, **options: Any) -> int:
+def study(ranks: Ranks, /, **options: object) -> int:
     """Solve PROBLEM on several meshes, and tabulate the errors and their rates.
 
     The errors are measured against `exact`, or without it against the solution on the twice
     bisected mesh.
     """
-    from layerfem.cli.solving import run_study
+    with checked_imports():
+        from layerfem.cli.solving import run_study
 
-    return run_study(ranks, **options)
+    return click.get_current_context().invoke(run_study, ranks, **options)
 
 
 @layerfem.command(short_help="Recompute the tables and figures of the papers.")
@@ -154,7 +155,7 @@ def study(ranks: Ranks, /, **options: Any) -> int:
 @click.option("--full", is_flag=True, help="All rows; after an interruption it goes on.")
 @click.option("--out", metavar="DIR", help="The folder for the HTML report, CSV and LaTeX.")
 @click.pass_obj
-def reproduce(ranks: Ranks, /, **options: Any) -> int:
+def reproduce(ranks: Ranks, /, **options: object) -> int:
     """Recompute the named papers, or all, and set each printed figure beside ours.
 
     The exit status is 3 if a check fails. A figure that is marked as not reproduced is no check.
@@ -164,7 +165,7 @@ def reproduce(ranks: Ranks, /, **options: Any) -> int:
     ranks.leave()
     from layerfem.cli.reproducing import run_reproduce
 
-    return run_reproduce(**options)
+    return click.get_current_context().invoke(run_reproduce, **options)
 
 
 @layerfem.command("list")

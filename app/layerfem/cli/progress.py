@@ -2,10 +2,13 @@
 
 import sys
 import time
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 from layerfem.cli.entry import tell
 from layerfem.output.escaping import one_line
+
+if TYPE_CHECKING:
+    import rich.progress
 
 _SECONDS_BEFORE_BAR = 0.5
 _SECONDS_BETWEEN_LINES = 10.0
@@ -16,7 +19,7 @@ class Progress:
 
     def __init__(self, label: str) -> None:
         self._label, self._shown = label, time.monotonic()
-        self._bar: Any = None
+        self._bar: rich.progress.Progress | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -37,7 +40,7 @@ class Progress:
             self._bar.update(self._bar.task_ids[0], completed=done, total=total, description=label)
 
 
-def _started_bar() -> Any:
+def _started_bar() -> "rich.progress.Progress":
     from rich import progress
     from rich.console import Console
 

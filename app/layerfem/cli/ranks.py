@@ -4,7 +4,10 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
 
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "OMPI_MCA_ess", "OMPI_MCA_orte")
@@ -24,7 +27,7 @@ class Ranks:
         given = [os.environ[n] for n in _RANK_VARIABLES if os.environ.get(n, "").isdecimal()]
         self._launched, self.number = bool(given), int(given[0]) if given else 0
         self.first = self.number == 0
-        self._comm: Any = None
+        self._comm: Comm | None = None
 
     @contextmanager
     def one_voice(self) -> Iterator[None]:
@@ -78,4 +81,5 @@ class Ranks:
 
     def abort(self, status: int) -> None:
         """End all ranks: the others are waiting inside a solve that this one has left."""
+        assert self._comm is not None
         self._comm.Abort(status)

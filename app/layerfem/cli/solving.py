@@ -3,9 +3,9 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from fractions import Fraction
-from typing import Any
+from itertools import product
 
 import click
 
@@ -19,6 +19,9 @@ from layerfem.output import formats, save
 from layerfem.output.files import check_path
 from layerfem.output.numbers import json_text
 from layerfem.output.report import Place, failure_record, solution_record, solution_text
+from layerfem.problem.problem import Problem
+from layerfem.solution import Solution
+from layerfem.studies.results import Tabulated
 
 
 def run_solve(
@@ -33,7 +36,7 @@ def run_solve(
     out: Sequence[str],
     plot: Sequence[str],
     as_json: bool,
-    **settings: Any,
+    **settings: object,
 ) -> int:
     """The command `solve`; `settings` go to `layerfem.solve` as they are."""
     overrides = arguments.parameter_values(values)
@@ -58,21 +61,15 @@ def run_solve(
             from layerfem.output.archive import load_solution
 
             settings["start"] = load_solution(start)
-    try:
-        with checked_imports():
-            solution = solve(problem, **settings)
-    except (SolverError, MemoryError) as error:
-        if as_json:
-            reason = OUT_OF_MEMORY if isinstance(error, MemoryError) else str(error)
-            click.echo(json_text(failure_record(problem, reason, places)), nl=False)
-        raise
+    failure = failure_record(problem, "", places) if as_json else None
+    solution = _computed(solve, problem, settings, failure)
     if not ranks.first:
         return DONE
     with _then_files(solution, out, plot):
         if as_json:
             click.echo(json_text(solution_record(solution, places)), nl=False)
         else:
-            click.echo(solution_text(solution, places or _landmarks(problem)), nl=False)
+            click.echo(solution_text(solution, places or _landmarks(solution)), nl=False)
     if not solution.converged:
         tell(f"not reached: {solution.reason}")
         return NOT_REACHED
@@ -92,10 +89,10 @@ def run_study(
     out: Sequence[str],
     plot: Sequence[str],
     as_json: bool,
-    **settings: Any,
+    **settings: object,
 ) -> int:
     """The command `study`; `settings` go to `layerfem.study` as they are."""
-    lists: dict[str, Any] = {
+    lists: dict[str, object] = {
         "cells": arguments.whole_numbers("--cells", cells),
         "degree": arguments.whole_numbers("--degree", degree),
         "norms": [name.lower() for name in arguments.entries("--norm", norm)],
@@ -113,14 +110,9 @@ def run_study(
         return DONE
     with checked_imports():
         from layerfem.studies.study import study
-    try:
-        with checked_imports(), Progress("study") as progress:
-            result = study(problem, progress=progress, **settings)
-    except (SolverError, MemoryError) as error:
-        if as_json:
-            reason = OUT_OF_MEMORY if isinstance(error, MemoryError) else str(error)
-            click.echo(json_text({"rows": [], "reason": reason}), nl=False)
-        raise
+    with Progress("study") as progress:
+        settings["progress"] = progress
+        result = _computed(study, problem, settings, {"rows": []} if as_json else None)
     if ranks.first:
         with _then_files(result, out, plot):
             report = save.table_text(result, ".json" if as_json else ".txt")
@@ -130,38 +122,53 @@ def run_study(
 
 def _prepare(
     ranks: Ranks, source: str, overrides: dict[str, str], check_files: Callable[[int], None]
-) -> Any:
+) -> Problem | None:
     """The problem, once the output files are checked; None on a rank that has nothing to do."""
     ranks.join()
     with checked_imports():
-        from layerfem.problem.files import load, loads
-    problem: Any = None
+        from layerfem.problem.files import load
 
-    def read() -> tuple[int, str | None]:
-        nonlocal problem
+    def read() -> Problem:
         with redirect_stdout(sys.stderr):  # What a Python file prints is no result.
             problem = load(source, **overrides)
         check_files(problem.dimension)
-        return problem.dimension, problem.text
+        return problem
 
-    dimension, text = ranks.share(read) or (1, None)
-    if not ranks.first and dimension == 2:
-        # The text may have come from a pipe, which only the first rank has.
-        return load(source, **overrides) if text is None else loads(text, **overrides)
-    return problem
+    # The text may come from a pipe, which only the first rank has.
+    problem = ranks.share(read)
+    return problem if ranks.first or (problem and problem.dimension == 2) else None
 
 
-def _check_outputs(out: Sequence[str], plot: Sequence[str], inputs: Sequence[str | None]) -> None:
+def _computed[R](
+    work: Callable[..., R],
+    problem: Problem,
+    settings: dict[str, object],
+    failure: dict[str, object] | None,
+) -> R:
+    """The result of the work. If there is none, `failure` is printed as JSON with the reason."""
+    try:
+        with checked_imports():
+            return work(problem, **settings)
+    except (SolverError, MemoryError) as error:
+        if failure is not None:
+            reason = OUT_OF_MEMORY if isinstance(error, MemoryError) else str(error)
+            click.echo(json_text(failure | {"reason": reason}), nl=False)
+        raise
+
+
+def _check_outputs(out: Sequence[str], plot: Sequence[str], inputs: Sequence[object]) -> None:
     for path in plot:
         check_path(path, formats.PICTURES)
-    read = {os.path.realpath(os.path.expanduser(path)) for path in inputs if path}
+    read = {os.path.realpath(os.path.expanduser(str(path))) for path in inputs if path}
     for path in (*out, *plot):
         if os.path.realpath(os.path.expanduser(path)) in read:
             raise InputError(f"{path}: this file is also an input; choose another name")
 
 
 @contextmanager
-def _then_files(result: Any, out: Sequence[str], plot: Sequence[str]) -> Iterator[None]:
+def _then_files(
+    result: Solution | Tabulated, out: Sequence[str], plot: Sequence[str]
+) -> Iterator[None]:
     """Write the files after the report, even if that cannot be printed."""
     try:
         yield
@@ -172,13 +179,14 @@ def _then_files(result: Any, out: Sequence[str], plot: Sequence[str]) -> Iterato
             save.plot(result, path)
 
 
-def _landmarks(problem: Any) -> list[Place]:
-    """Points to show when none are asked for: the ends and the middle, or a rectangle's centre."""
-
-    def place(*coordinates: Fraction) -> Place:
-        return Place(":".join(f"{float(c):.15g}" for c in coordinates), coordinates)
-
-    if problem.dimension == 2:
-        return [place(*((a + b) / 2 for a, b in problem.domain))]
-    a, b = problem.domain
-    return [place(a), place((a + b) / 2), place(b)]
+def _landmarks(solution: Solution) -> list[Place]:
+    """Points to show when none are asked for: the ends and the middle, or in 2D the centre."""
+    axes, found = [], []
+    for a, b in arguments.intervals(solution.problem):
+        marks = [a, (a + b) / 2, b] if solution.problem.dimension == 1 else [(a + b) / 2]
+        axes.append([x for x in marks if isinstance(x, Fraction)] or [Fraction(0)])
+    for point in product(*axes, *([solution.times[-1:]] if solution.times else [])):
+        with suppress(InputError):  # The centre may lie in a hole.
+            solution(*point)
+            found.append(Place(":".join(f"{float(c):.15g}" for c in point), point))
+    return found

@@ -39,21 +39,27 @@ def exact_point(point: Point) -> Fraction:
         ) from None
 
 
-def locate_exactly(grid: Grid, points: list[Point]) -> tuple[Array, list[Fraction]]:
-    """The cell of each point and the exact fraction of the way through it."""
-    left, right = grid.anchors[0], grid.anchors[-1]
-    cells, fractions = [], []
-    for given in points:
-        point = exact_point(given)
-        for end in left, right:
+def point_within(given: Point, left: Fraction | float, right: Fraction | float) -> Fraction:
+    """A point as a fraction, which must lie in an interval. Its ends may be infinite."""
+    point = exact_point(given)
+    for end in left, right:
+        if isinstance(end, Fraction):
             # An end that has no finite decimal, or no double, can only be named by rounding.
             outside = not left <= point <= right and abs(point - end) <= abs(end) / 2**52
             if outside and (isinstance(given, float) or 10**400 % end.denominator):
                 point = end
             if isinstance(given, float) and given == float(end):
                 point = end
-        if not left <= point <= right:
-            raise _outside(given, grid)
+    if not left <= point <= right:
+        raise _outside(given, left, right)
+    return point
+
+
+def locate_exactly(grid: Grid, points: list[Point]) -> tuple[Array, list[Fraction]]:
+    """The cell of each point and the exact fraction of the way through it."""
+    cells, fractions = [], []
+    for given in points:
+        point = point_within(given, grid.anchors[0], grid.anchors[-1])
         cell = min(bisect_right(range(grid.cells + 1), point, key=grid.exact) - 1, grid.cells - 1)
         start, stop = grid.exact(cell), grid.exact(cell + 1)
         cells.append(cell)
@@ -70,7 +76,7 @@ def locate_doubles(grid: Grid, x: Array) -> tuple[Array, Array]:
     slack = 4 * np.spacing(np.abs(ends))
     inside = (x >= ends[0] - slack[0]) & (x <= ends[1] + slack[1])
     if not inside.all():
-        raise _outside(x[~inside][0], grid)
+        raise _outside(x[~inside][0], *ends)
     # Each node as the sum of two doubles, so that x - node does not cancel.
     high = np.array([float(anchor) for anchor in grid.anchors])
     low = np.array(
@@ -124,8 +130,9 @@ def decimal_points(grid: Grid, each: int) -> Iterator[tuple[str, int, Decimal]]:
         left = right
 
 
-def _outside(point: Point, grid: Grid) -> InputError:
+def _outside(point: Point, left: Fraction | float, right: Fraction | float) -> InputError:
+    shown = float(point) if isinstance(point, Fraction) and point.denominator > 1000 else point
     return InputError(
-        f"the point {point} is outside the domain [{grid.nodes[0]:.17g}, {grid.nodes[-1]:.17g}];"
+        f"the point {shown} is outside the domain [{float(left):.17g}, {float(right):.17g}];"
         " choose one inside it"
     )

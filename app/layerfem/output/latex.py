@@ -70,7 +70,8 @@ def latex_table(title: str, columns: list[LatexColumn], keys: int, notes: Sequen
     lines = sum(2 + max((column.lines for column in block), default=0) for block in blocks)
     lines += sum(1 + len(text) // _LETTERS_IN_LINE for text in (title, *notes))
     if lines > _LINES_ON_PAGE and max(map(_total, blocks)) <= _SMALL_WIDTH:
-        code = [r"% Needs \usepackage{booktabs,longtable}.", r"\begingroup" + setup]
+        # On a page with floats, a longtable runs over the bottom margin.
+        code = [r"% Needs \usepackage{booktabs,longtable}.", r"\clearpage\begingroup" + setup]
         for number, block in enumerate(blocks):
             head, *body = _rows(block)
             first = [rf"{caption[0]} \\", head, r"\endfirsthead"] if caption and not number else []
