@@ -1,6 +1,7 @@
 """The harness for the promise: true error <= reported error <= tolerance.
 
-Closed forms are evaluated by mpmath from their text, so nothing here runs layerfem's evaluator.
+Closed forms are evaluated from their text, by mpmath or in 2D by NumPy, so nothing here runs
+layerfem's evaluator.
 """
 
 import re
@@ -8,6 +9,7 @@ from fractions import Fraction
 from itertools import pairwise
 
 import mpmath
+import numpy as np
 
 import layerfem as lf
 
@@ -41,6 +43,8 @@ def points_of(solution, per_cell=7):
 
 def true_errors(solution, exact, extra_points=(), per_cell=7, digits=60):
     """For each unknown: the largest error of the printed values, and the solution's size."""
+    if solution.problem.dimension == 2:
+        return _on_rectangle(solution, *exact)
     points = [*points_of(solution, per_cell), *extra_points]
     printed = solution.precise(points).reshape(len(exact), -1)
     errors, sizes = [], []
@@ -52,6 +56,27 @@ def true_errors(solution, exact, extra_points=(), per_cell=7, digits=60):
             errors.append(float(max(abs(t - mpmath.mpf(str(v))) for t, v in pairs)))
             sizes.append(float(max(map(abs, truth))))
     return errors, sizes
+
+
+def _on_rectangle(solution, formula):
+    """At points in every cell, and in every decade from every anchor."""
+    axes = []
+    for grid in solution.grids:
+        nodes, step = grid.nodes, max(1, grid.cells // 24)
+        inner = nodes[:-1:step, None] + np.diff(nodes)[::step, None] * [0, 0.07, 0.3, 0.5, 0.81]
+        near = np.outer([-1, 1], (nodes[-1] - nodes[0]) * np.logspace(-9.5, -0.4, 28)).ravel()
+        graded = np.add.outer([float(anchor) for anchor in grid.anchors], np.append(near, 0))
+        axes.append(np.unique(np.append(inner, graded).clip(nodes[0], nodes[-1])))
+    x, y = axes[0][:, None], axes[1]
+    names = vars(np) | solution.problem.parameter_values | {"x": x, "y": y}
+    with np.errstate(all="ignore"):
+        truth = eval(formula.replace("^", "**"), names)
+    return [np.abs(solution(x, y) - truth).max()], [np.abs(truth).max()]
+
+
+def true_error(solution, exact):
+    """The largest error of a scalar solution. In 2D `exact` is the formula itself."""
+    return true_errors(solution, [exact])[0][0]
 
 
 def assert_honest(solution, exact, tol, *, guarantee="bound", sharp=False, **options):

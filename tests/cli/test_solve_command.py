@@ -39,6 +39,20 @@ def test_negative_points_and_parameters(run):
     assert found["parameters"] == {"a": -2.5}
 
 
+def test_points_may_be_formulas_in_the_parameters(run):
+    found = run("solve layers.toml --set eps=1e-30 --json --at=eps,1-2*eps,min(eps,1)*log(2)").json
+    values = [float(value) for value in found["values"]["u"]]
+    assert values == pytest.approx([1 - mpmath.exp(-1), 1 - mpmath.exp(-2), 0.5], abs=1e-8)
+    assert found["at"] == ["eps", "1-2*eps", "min(eps,1)*log(2)"]
+    for point, words in (
+        ("1+eps", "outside the domain"),
+        ("esp", "unknown name"),
+        ("x", "not a point"),
+    ):
+        result = run(f"solve layers.toml --at={point}")
+        assert result.status == 2 and words in result.err
+
+
 def test_text_report_explains_the_guarantee_and_rounds_the_error_up(run):
     text, exact = run("solve layers.toml").out, run("solve layers.toml --json").json["error"]
     printed = Decimal(re.search(r"error +(\S+)", text)[1])

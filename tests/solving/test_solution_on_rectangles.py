@@ -9,7 +9,7 @@ import pytest
 
 import layerfem as lf
 from layergrid import Points
-from plane.rectangles import LAPLACE, manufactured, problem
+from rectangles import LAPLACE, manufactured, problem
 
 CUBIC = manufactured("-u_xx - u_yy + u", "x^3 + x*y^2 - y", domain=((0, 0.3), (-1, 2)))
 KINDS = [{"degree": 3}, {"degree": 3, "cell_type": "triangle"}, {"method": "mixed"}]

@@ -8,7 +8,8 @@ import pytest
 
 import layerfem as lf
 from layerfem.errors import InputError, SolverError
-from plane.rectangles import LAPLACE, manufactured, problem, true_error
+from rectangles import LAPLACE, manufactured, problem
+from truth import assert_honest, true_error
 
 INSULATED = "u_y(x, 0) = 0", "u_y(x, 1) = 0"
 FALLING = "u(0, y) = 1", "u(1, y) = 0", *INSULATED
@@ -45,7 +46,8 @@ def test_a_pole_in_u_beside_the_solution_leaves_a_bound():
     exact = "exp(-x/s) + 0*y"
     case = manufactured(f"{LAPLACE} + u - 1e-9/(5e-4 + u)", exact, guess=exact, s=1e-2)
     solution = lf.solve(case, tol=1e-6)
-    assert solution.guarantee == "bound" and true_error(solution, exact) <= solution.error <= 1e-6
+    assert_honest(solution, exact, 1e-6)
+    assert solution.error <= 1e-6
 
 
 def test_a_narrow_peak_in_a_flux_condition(small_meshes):

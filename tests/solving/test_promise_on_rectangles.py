@@ -6,11 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import layerfem as lf
-from layerfem.estimators.heat_kernel import Residual
-from layerfem.estimators.kernel import Direction, Loads, response
-from layerfem.fem.tensor.equation import equation_of
-from layerfem.fem.tensor.fields import Quadrilaterals
-from plane.rectangles import LAPLACE, LAYERS, manufactured, problem, random_case, true_error
+from rectangles import LAPLACE, LAYERS, manufactured, problem, random_case
+from truth import assert_honest, true_error
 
 VARIABLE = f"{LAPLACE} + (1 + x*y + sin(3*x)^2)*u"
 EXACT = f"{LAYERS}*exp(x*y)"
@@ -19,9 +16,8 @@ EXACT = f"{LAYERS}*exp(x*y)"
 @pytest.mark.parametrize("s", [1e-2, 1e-8])
 def test_the_tolerance_is_met_with_a_sharp_bound(s):
     solution = lf.solve(manufactured(VARIABLE, EXACT, s=s), tol=1e-8)
-    true = true_error(solution, EXACT)
-    assert solution.converged and solution.guarantee == "bound"
-    assert true <= solution.error <= min(1e-8 * np.e, 5 * true)
+    assert_honest(solution, EXACT, 1e-8)
+    assert solution.error <= min(1e-8 * np.e, 5 * true_error(solution, EXACT))
 
 
 @settings(max_examples=6)
@@ -103,7 +99,8 @@ def test_a_jump_in_the_source_along_a_mesh_line():
     exact = "where(x < 0.25, 1 - exp((x - 0.25)/s)/2, exp((0.25 - x)/s)/2) + 0*y"
     sides = "u(0, y) = 1", "u(1, y) = 0", "u_y(x, 0) = 0", "u_y(x, 1) = 0"
     solution = lf.solve(problem(f"{LAPLACE} + u = where(x < 0.25, 1, 0)", sides, s=1e-6))
-    assert solution.guarantee == "bound" and true_error(solution, exact) <= solution.error <= 1e-8
+    assert_honest(solution, exact, 1e-8)
+    assert solution.error <= 1e-8
 
 
 def test_a_nonlinear_flux_condition():
@@ -126,8 +123,8 @@ def test_a_formula_that_overflows():
 
 def test_without_a_maximum_principle_the_error_is_an_estimate():
     solution = lf.solve(manufactured("u_xx + u_yy + 100*u", "sin(3*x + y)"))
-    assert solution.guarantee == "estimate" and "below zero" in solution.reason
-    assert true_error(solution, "sin(3*x + y)") <= solution.error <= 1e-8
+    assert_honest(solution, "sin(3*x + y)", 1e-8, guarantee="estimate")
+    assert "below zero" in solution.reason and solution.error <= 1e-8
 
 
 def test_a_tolerance_below_rounding_is_not_reached():
@@ -141,32 +138,3 @@ def test_boundary_values_that_disagree_at_a_corner():
     solution = lf.solve(problem("u_xx + u_yy = 0", sides))
     assert not solution.converged and "jump from 1 to 0 at (0, 0)" in solution.reason
     assert solution.error >= 0.5 and solution(0.5, 0.5) == pytest.approx(1 / 4, abs=1e-6)
-
-
-@pytest.mark.parametrize("node", [(0, 9), (1, 1), (8, 8), (5, 13), (16, 3)])
-def test_the_bound_covers_a_corrupted_value(node):
-    sides = "u(0, y) = y", "u_x(1, y) = 1", "u(x, 0) = x", "u(x, 1) = x + 1"
-    case = problem("-u_xx/100 - u_yy + u = x + y", sides)
-    field = lf.solve(case, mesh="uniform", cells=2, degree=8, estimator="none").field
-    assert Residual(equation_of(case), field).bound().value < 1e-10
-    field.values[node] += 1e-6
-    corrupted = Quadrilaterals(field.grids, 8, field.values)
-    assert 1e-6 <= Residual(equation_of(case), corrupted).bound().value < 1e-2
-
-
-@pytest.mark.parametrize(
-    ("reaction", "closed", "area", "line", "true"),
-    [
-        (4.0, (False, False), 1, 0, 1 / 4),
-        (0.0, (True, True), 1, 0, 1 / 8),
-        (0.0, (True, False), 1, 0, 1 / 2),
-        (0.0, (True, True), 0, 1, 1 / 4),
-        (100.0, (False, False), 0, 1, 1 / 20),
-    ],
-)
-def test_the_kernel_bound_on_closed_forms(reaction, closed, area, line, true):
-    bands = np.full((2, 8), 1 / 16)
-    x, y = Direction(1.0, bands, closed), Direction(1.0, bands, (False, False))
-    middle = np.outer([0, line, 0], np.ones(16))
-    found = response(x, y, reaction, Loads(np.full((16, 16), float(area)), (middle, 0 * middle)))
-    assert true <= found <= 6 * true

@@ -1,38 +1,21 @@
-"""Problems on rectangles, and their true errors by NumPy alone."""
+"""Problems on rectangles."""
 
 import numpy as np
 
-import layerfem as lf
+from truth import problem_from
 
 LAPLACE = "-s^2*(u_xx + u_yy)"
 LAYERS = "(1 - exp(-x/s))*(1 - exp((x - 1)/s))*(1 - exp(-y/s))*(1 - exp((y - 1)/s))"
 UNIT = (0, 1), (0, 1)
-_NUMPY = {name: getattr(np, name) for name in ("exp", "sin", "cos", "tanh", "where", "abs", "pi")}
 
 
-def problem(equation, boundary=("u = 0",), domain=UNIT, exact=None, guess=None, **parameters):
-    options = {"exact": exact, "guess": guess, "parameters": parameters}
-    return lf.Problem(equation=equation, boundary=list(boundary), domain=domain, **options)
+def problem(equation, boundary=("u = 0",), domain=UNIT, **more):
+    return problem_from(equation, list(boundary), domain, **more)
 
 
 def manufactured(operator, exact, boundary=None, **options):
     boundary = boundary or [f"u = {exact}"]
     return problem(f"{operator} = manufactured", boundary, exact=exact, **options)
-
-
-def true_error(solution, exact):
-    """The largest error at points in every cell, and in every decade from every anchor."""
-    axes = []
-    for grid in solution.grids:
-        nodes, step = grid.nodes, max(1, grid.cells // 24)
-        inner = nodes[:-1:step, None] + np.diff(nodes)[::step, None] * [0, 0.07, 0.3, 0.5, 0.81]
-        near = np.outer([-1, 1], (nodes[-1] - nodes[0]) * np.logspace(-9.5, -0.4, 28)).ravel()
-        graded = np.add.outer([float(anchor) for anchor in grid.anchors], np.append(near, 0))
-        axes.append(np.unique(np.append(inner, graded).clip(nodes[0], nodes[-1])))
-    x, y = axes[0][:, None], axes[1]
-    names = _NUMPY | solution.problem.parameter_values | {"x": x, "y": y}
-    with np.errstate(all="ignore"):
-        return np.abs(solution(x, y) - eval(exact.replace("^", "**"), names)).max()
 
 
 def random_case(seed):
