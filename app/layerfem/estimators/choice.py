@@ -21,6 +21,9 @@ def _kinds() -> Iterator[EstimatorKind]:
     from layerfem.estimators.assessment import BarrierEstimator
 
     yield BarrierEstimator
+    from layerfem.estimators.sensitivity import CollocationEstimator
+
+    yield CollocationEstimator
     from layerfem.estimators.two_level import TwoLevel
 
     yield TwoLevel

@@ -23,10 +23,10 @@ def solver_for(problem: Problem, options: SolverOptions) -> Solver[DiscreteFunct
         from layerfem.solving.mapped import MappedSolver
 
         solver = MappedSolver(problem, options)
-    elif model.is_two_point and not model.time:
-        from layerfem.solving.interval import IntervalSolver
+    elif not model.time:
+        from layerfem.solving.line import line_solver
 
-        solver = IntervalSolver(problem, options)
+        solver = line_solver(problem, options)
     else:
         raise InputError("problems of this kind cannot be solved yet")
     return cast(Solver[DiscreteFunction], solver)

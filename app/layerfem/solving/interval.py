@@ -9,6 +9,7 @@ from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import Adapted
 from layerfem.adaptivity.reference import compare
 from layerfem.coefficients.equations import equations_of
+from layerfem.estimators.outputs import SlopeBound
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, to_floats
 from layerfem.fem.basis import table
 from layerfem.fem.interval.discretisation import IntervalGalerkin
@@ -60,6 +61,12 @@ class IntervalSolver(Solver[Field]):
         from layerfem.solving.meshing import adaptive_solution, grid_for
 
         return grid_for(self.equations, self.options, adaptive_solution(self.equations))
+
+    @override
+    def slope_bound(self, w: Field, errors: Floats) -> SlopeBound:
+        from layerfem.estimators.slope_bound import Slopes
+
+        return Slopes(self.equations, w, errors)
 
     @override
     def local_errors(self, field: Field, reference: Field) -> Floats:

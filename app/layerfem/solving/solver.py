@@ -6,12 +6,17 @@ import numpy as np
 
 from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import Adapted, adapt
+from layerfem.adaptivity.outputs import adapt_outputs, shortfall
 from layerfem.errors import InputError
 from layerfem.estimators.estimate import ErrorEstimate
+from layerfem.estimators.outputs import SlopeBound, measure
 from layerfem.fem.function import DiscreteFunction
-from layerfem.fem.protocols import Discretisation
+from layerfem.fem.functionals import Subject
+from layerfem.fem.protocols import Approximation, Discretisation
 from layerfem.options import SolverOptions
+from layerfem.result import Output
 from layerfem.solution import Solution
+from layerfem.solvers.newton import solve_on_mesh
 from layergrid.grid import Floats, Grid
 
 _NO_MESH = (
@@ -20,7 +25,7 @@ _NO_MESH = (
 )
 
 
-class Solver[F: DiscreteFunction]:
+class Solver[F: Approximation]:
     """Solves to a tolerance. A subclass adds what only its kind has, such as given meshes."""
 
     def __init__(self, space: Discretisation[F], options: SolverOptions) -> None:
@@ -28,15 +33,49 @@ class Solver[F: DiscreteFunction]:
 
     def solve(self, start: Solution | None) -> Solution:
         """Solve as the options say, with Newton's method starting from an earlier solution."""
-        earlier, options = cast(F, start.field) if start else None, self.options
-        if options.mesh is not None:
-            return self.on_mesh(earlier)
+        earlier, options = self.earlier(start) if start else None, self.options
         goal = Goal(float(options.tol), float(options.atol), options.digits)
+        if options.mesh is not None:
+            solution = self.on_mesh(earlier)
+            if self.space.problem.model.outputs:
+                self._add_outputs_on_mesh(solution, goal)
+            return solution
         adapted = self.certified(goal, earlier) if options.certify else self.adapted(goal, earlier)
         solution = self.solution(adapted.field, adapted.errors, adapted.estimate, adapted.failure)
         if (local := self.local_errors(adapted.field, adapted.reference)) is not None:
             solution.indicators = np.maximum(local, adapted.estimate.indicators.max(axis=0))
+        if self.space.problem.model.outputs:
+            self._add_outputs(solution, adapted, goal)
         return solution
+
+    def earlier(self, start: Solution) -> F:
+        """The function that Newton's method takes from an earlier solution."""
+        return cast(F, start.field)
+
+    def subject(self, w: F) -> Subject:
+        """A function as the outputs read it."""
+        return Subject(cast(DiscreteFunction, w))
+
+    def richer(self, w: F) -> F:
+        """The solution in a clearly richer space than that of w."""
+        return solve_on_mesh(self.space, self.space.enrich(w)).w
+
+    def slope_bound(self, w: F, errors: Floats) -> SlopeBound | None:
+        """What bounds the derivatives of w from the bounds of its values, if anything does."""
+        return None
+
+    def outputs(self, w: F, estimate: ErrorEstimate[F], compare: bool = False) -> dict[str, Output]:
+        """The outputs of a discrete solution, with the errors that its estimate leaves them."""
+        errors = estimate.errors + self.space.rounding(w)
+        return measure(
+            self.space.problem,
+            self.subject(w),
+            errors,
+            estimate.guarantee,
+            lambda: self.subject(self.richer(w)),
+            self.slope_bound(w, errors),
+            compare=compare,
+        )
 
     def adapted(self, goal: Goal, earlier: F | None) -> Adapted[F]:
         """The adaptive solve."""
@@ -63,7 +102,7 @@ class Solver[F: DiscreteFunction]:
 
     def solution(
         self,
-        field: F,
+        field: F | DiscreteFunction,
         errors: Floats | None = None,
         estimate: ErrorEstimate[F] | None = None,
         failure: str = "",
@@ -75,10 +114,34 @@ class Solver[F: DiscreteFunction]:
         )
         return Solution(
             problem=problem,
-            field=field,
+            field=cast(DiscreteFunction, field),
             error=max(by_name.values(), default=None),
             errors=by_name,
             guarantee=estimate.guarantee if estimate else None,
             converged=not failure,
             reason="; ".join(dict.fromkeys(filter(None, reasons))),
         )
+
+    def _accurate_outputs(self, adapted: Adapted[F], goal: Goal) -> dict[str, Output]:
+        def outputs(found: Adapted[F], compare: bool) -> dict[str, Output]:
+            return self.outputs(found.reference, found.estimate, compare)
+
+        return adapt_outputs(adapted, goal, self.adapted, outputs, self.space.aim)
+
+    def _add_outputs(self, solution: Solution, adapted: Adapted[F], goal: Goal) -> None:
+        outputs = self._accurate_outputs(adapted, goal)
+        solution.outputs = dict(outputs)
+        if solution.converged and (failure := shortfall(outputs, goal)):
+            solution.converged = False
+            solution.reason = "; ".join(filter(None, [failure, solution.reason]))
+
+    def _add_outputs_on_mesh(self, solution: Solution, goal: Goal) -> None:
+        """Those of the function on a given mesh. Their errors come from an adaptive solve."""
+        w = cast(F, solution.field)
+        subject, exact = self.subject(w), np.zeros(len(w.sizes))
+        own = measure(self.space.problem, subject, exact, "estimate", lambda: subject)
+        solution.outputs = {name: Output(output.value, None, None) for name, output in own.items()}
+        if solution.error is not None:
+            for name, near in self._accurate_outputs(self.adapted(goal, w), goal).items():
+                error = float(abs(own[name].precise - near.precise)) + (near.error or 0.0)
+                solution.outputs[name] = Output(own[name].value, error, near.guarantee)

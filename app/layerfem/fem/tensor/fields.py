@@ -15,8 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array
+from layerfem.expressions.evaluator import Coordinate
 from layerfem.fem.function import Order, grid_arrays, require, saved_grid, unpacked
-from layerfem.fem.tensor.axis import Axis, Samples, tabulate
+from layerfem.fem.functionals import Quadrature
+from layerfem.fem.tensor.axis import Axis, Samples, gauss_samples, tabulate
 from layerfem.mesh.points import decimal_points, locate
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid, Indices, Points
@@ -102,6 +104,12 @@ class Field(ABC):
             x = Samples(self.grids[0], i.flat[run], s.flat[run])
             values.flat[run] = self.at(x, Samples(self.grids[1], j.flat[run], t.flat[run]), order)
         return values
+
+    def quadrature(self, count: int) -> Quadrature:
+        """Gauss's rule with that many points in each rectangle and direction."""
+        (x, in_x), (y, in_y) = (gauss_samples(grid, count) for grid in self.grids)
+        where = [Coordinate(p.anchors, p.index, p.offsets) for p in (x.column().points, y.points)]
+        return Quadrature(where, np.outer(in_x, in_y), lambda u: self.on_tensor(x, y, u.orders))
 
     def flux(self, problem: Problem, points: Sequence[Array]) -> None:
         """There is none on a rectangle."""

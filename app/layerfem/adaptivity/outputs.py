@@ -1,0 +1,87 @@
+"""Tightening the goal of the adaptive loop until every output meets the tolerance."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from layerfem.adaptivity.goal import Goal
+from layerfem.adaptivity.loop import Adapted
+from layerfem.errors import SolverError
+from layerfem.fem.protocols import Approximation
+from layerfem.result import Output
+
+# Heuristics. They steer the search, and no error depends on them.
+_MAX_ROUNDS = 5
+_RESERVE = 0.1
+_SEARCH_BELOW = 1e-20  # How far below the tolerance to look for a value that seems to be zero.
+
+
+def unmet(outputs: dict[str, Output], goal: Goal) -> dict[str, float]:
+    """For each output whose error is above atol + tol * |value|: by what factor."""
+    factors = {}
+    for name, output in outputs.items():
+        allowed, error = goal.atol + goal.tol * abs(output.value), output.error or 0.0
+        if error > allowed:
+            factors[name] = error / max(allowed, goal.tol * error, np.finfo(float).tiny)
+    return factors
+
+
+def shortfall(outputs: dict[str, Output], goal: Goal) -> str:
+    """Why an output misses the tolerance; empty if none does."""
+    for name in unmet(outputs, goal):
+        value, error = outputs[name].value, outputs[name].error or 0.0
+        if abs(value) <= error < np.inf and not goal.atol:
+            return (
+                f"the output {name} is zero to within its error of {error:.1e}, so no relative"
+                " tolerance can be met; give an absolute one (atol)"
+            )
+        return (
+            f"the output {name} has an error of {error:.1e}, which is above the tolerance; it may"
+            " not exist at a singular place, or else loosen the tolerance"
+        )
+    return ""
+
+
+def adapt_outputs[F: Approximation](
+    adapted: Adapted[F],
+    goal: Goal,
+    adapt: Callable[[Goal, F], Adapted[F]],
+    measure: Callable[[Adapted[F], bool], dict[str, Output]],
+    aim: float,
+) -> dict[str, Output]:
+    """The outputs of a solution, from more accurate solves where they need them.
+
+    Args:
+        adapted: The solution.
+        goal: The tolerance of each output.
+        adapt: The adaptive loop, from a goal and a start.
+        measure: Gives the outputs of a reference solution; if true, by comparison with a richer.
+        aim: The share of its tolerance that the loop takes the reference solution's error to.
+    """
+    outputs, tighter = measure(adapted, False), goal
+    for _ in range(_MAX_ROUNDS):
+        if adapted.failure or not (factors := unmet(outputs, goal)):
+            break
+        sizes = adapted.reference.sizes
+        reached = float((adapted.estimate.errors / np.where(sizes > 0, sizes, np.inf)).max())
+        tol = _RESERVE * min(tighter.tol or 1.0, reached / max(factors.values()) / aim)
+        lost = all(abs(outputs[name].value) <= (outputs[name].error or 0.0) for name in factors)
+        if not tol > (_SEARCH_BELOW * goal.tol**2 if lost else 0.0):
+            break
+        tighter = replace(goal, tol=tol, atol=0.0)
+        try:
+            adapted = adapt(tighter, adapted.reference)
+            better = measure(adapted, False)
+        except SolverError:
+            break
+        gained = [n for n in factors if (better[n].error or 0.0) < (outputs[n].error or 0.0) / 2]
+        if not gained:
+            break
+        outputs |= {name: better[name] for name in gained}
+    if factors := unmet(outputs, goal):
+        with suppress(SolverError):
+            sharper = measure(adapted, True)
+            outputs |= {n: sharper[n] for n in factors.keys() - unmet(sharper, goal).keys()}
+    return outputs

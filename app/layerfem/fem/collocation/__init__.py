@@ -1,0 +1,1 @@
+"""Gauss collocation on an interval: equations of any order, with any conditions."""
