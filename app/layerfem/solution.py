@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from layerfem.errors import InputError
+from layerfem.estimators.slopes import first_derivative, meaningful
 from layerfem.expressions.arithmetic import Array, to_floats
 from layerfem.fem.function import DiscreteFunction, to_decimal
 from layerfem.mesh.points import Point
@@ -131,8 +132,13 @@ class Solution(Result):
         return self._in_doubles(self._points(x, y, t), 0)
 
     def derivative(self, x: Coordinates, t: Coordinates | None = None, *, order: int = 1) -> Floats:
-        """A derivative in x; at a jump, from the right. `error` does not cover it."""
+        """A derivative in x; at a jump, from the right. See `derivative_error`, not `error`."""
         return self._in_doubles(self._points(x, t), order)
+
+    def derivative_error(self, x: Coordinates, t: Coordinates | None = None) -> Floats:
+        """An estimate of the error of the first `derivative`; nan if `error` is None."""
+        errors = np.asarray(self._evaluate(self._points(x, t), 1)[1])
+        return errors[0] if len(errors) == 1 else errors
 
     def gradient(self, x: Coordinates, y: Coordinates | None = None) -> Floats:
         """The derivatives in space, along a new last axis. On a mesh line, those from above."""
@@ -146,11 +152,15 @@ class Solution(Result):
     def precise(
         self, x: Coordinates, quantity: str = "value", *, t: Coordinates | None = None
     ) -> Array:
-        """The "value", "derivative" or "flux" at `x`, as `Decimal`s with all computed digits."""
+        """The "value", "derivative" or "flux" at `x`, as `Decimal`s.
+
+        A value has all computed digits; the others end at the leading digit of their error.
+        """
         check_choice("quantity", quantity, _ORDERS)
         exact = [array.astype(object) for array in self._points(x, t)]
-        values = self._evaluate(exact, _ORDERS[quantity])
+        values, errors = self._evaluate(exact, _ORDERS[quantity])
         values = np.frompyfunc(to_decimal, 2, 1)(values, self.digits)
+        values = np.frompyfunc(meaningful, 2, 1)(values, errors)
         return values[0] if len(values) == 1 else values
 
     def on_grid(self, x: Points, y: Points) -> Floats:
@@ -190,17 +200,20 @@ class Solution(Result):
         # Doubles would add their rounding to an error that is too small to cover it.
         if self.digits and (self.error or 0.0) < 1e-10 * self.field.sizes.max():
             points = [array.astype(object) for array in points]
-        values = to_floats(self._evaluate(points, order, axis))
+        values = to_floats(self._evaluate(points, order, axis)[0])
         return values[0] if len(values) == 1 else values
 
-    def _evaluate(self, points: list[Array], order: int | None, axis: int = 0) -> Array:
-        """A derivative along an axis, or for the order None the flux."""
-        if order is not None:
+    def _evaluate(
+        self, points: list[Array], order: int | None, axis: int = 0
+    ) -> tuple[Array, Floats | float]:
+        """A derivative along an axis, or for the order None the flux; and its error, or nan."""
+        if order is not None and order != 1:
             orders = tuple(order if i == axis else 0 for i in range(len(points)))
-            return self.field.evaluate(points, orders)
-        if (fluxes := self.field.flux(self.problem, points)) is None:
+            return self.field.evaluate(points, orders), np.nan
+        if order is None and self.problem.dimension > 1:
             raise InputError("this solution has no flux; use the derivative or the gradient")
-        return fluxes
+        along = None if order is None else axis
+        return first_derivative(self.field, self.problem, self.errors, points, along)
 
 
 def _as_array(values: Coordinates) -> Array:

@@ -66,3 +66,32 @@ def test_what_does_not_fit_is_refused(uh):
     ):
         with pytest.raises(lf.InputError, match=message):
             call()
+
+
+def on_quadratic_geometry(middles):
+    """The values that x(1 - x)/2 has on two straight cells, with the middle nodes moved."""
+    from mpi4py import MPI
+
+    # isort: split
+    import basix.ufl
+    import ufl
+    from dolfinx import fem, mesh
+
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 2, shape=(1,)))
+    x = np.array([0, 0.5, 1, *middles])[:, None]
+    msh = mesh.create_mesh(MPI.COMM_SELF, np.array([[0, 1, 3], [1, 2, 4]]), geometry, x)
+    function = fem.Function(fem.functionspace(msh, ("Lagrange", 2)))
+    straight = np.rint(4 * function.function_space.tabulate_dof_coordinates()[:, 0]) / 4
+    function.x.array[:] = straight * (1 - straight) / 2
+    return function
+
+
+@pytest.mark.parametrize("measure", [lf.error_bound, lf.error_norms, lf.linss_estimator])
+def test_curved_geometry_is_refused(measure):
+    with pytest.raises(lf.InputError, match="curved geometry"):
+        measure(PROBLEM, on_quadratic_geometry([0.2, 0.75]))
+
+
+def test_straight_cells_of_quadratic_geometry_are_taken():
+    problem = lf.Problem(diffusion=1, source=1)
+    assert lf.error_bound(problem, on_quadratic_geometry([0.25, 0.75])).error < 1e-14

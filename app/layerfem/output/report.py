@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from layerfem.environment import version_line, versions
+from layerfem.estimators.slopes import first_derivative, meaningful
 from layerfem.expressions.arithmetic import Array
 from layerfem.fem.function import to_decimal
 from layerfem.output.escaping import one_line
@@ -31,7 +32,10 @@ _MEASURES = (
     *("error", "errors", "guarantee", "cells", "degree", "dofs", "digits", "seconds", "details"),
     *("outputs", "unknown_parameters", "excluded", "stable"),
 )
-_SAMPLED = {1: ("values", "derivatives", "fluxes"), 2: ("values", "gradients")}
+_SAMPLED = {
+    1: ("values", "derivatives", "fluxes", "derivative_errors", "flux_errors"),
+    2: ("values", "gradients", "gradient_errors"),
+}
 _WIDTH = 100
 
 
@@ -50,8 +54,11 @@ def solution_record(solution: Solution, places: Sequence[Place] = ()) -> dict[st
     record |= {name: getattr(solution, name) for name in _MEASURES}
     if solution.times:
         record |= {"times": [float(time) for time in solution.times], "steps": solution.steps}
-    value, *others = _sampled(solution, places)
-    columns = [value, *others] if problem.dimension == 1 else [value, np.stack(others, axis=-1)]
+    values, slopes, errors = _sampled(solution, places)
+    if problem.dimension == 1:
+        columns = [values, *slopes, *errors]
+    else:
+        columns = [values, np.stack(slopes, axis=-1), np.stack(errors, axis=-1)]
     for key, column in zip(_SAMPLED[problem.dimension], columns, strict=True):
         record[key] = dict(zip(problem.unknowns, column.tolist(), strict=True))
     return record
@@ -122,26 +129,39 @@ def outputs_table(solution: Solution) -> Table:
     return Table("", ["output", *when, "value", "error", "guarantee"], rows)
 
 
-def _sampled(solution: Solution, places: Sequence[Place]) -> list[Array]:
-    """Decimals by unknown and place: values, then the derivative and the flux, or the gradient."""
+def _sampled(solution: Solution, places: Sequence[Place]) -> tuple[Array, list[Array], list[Array]]:
+    """By unknown and place: the values; the derivative and the flux, or the gradient; their errors.
+
+    All but the errors are decimals, and derivatives end at the leading digit of their error.
+    """
     problem, field = solution.problem, solution.field
     if not places:
-        return [np.zeros((len(problem.unknowns), 0))] * 3
+        nothing = np.zeros((len(problem.unknowns), 0))
+        return nothing, [nothing] * 2, [nothing] * 2
+
+    def text(value: float, error: float) -> str | None:
+        return decimal_text(meaningful(to_decimal(value, solution.digits), error))
+
     points = list(np.array([place.coordinates for place in places], dtype=object).T)
-    axes = range(len(points))
-    orders = [tuple(int(i == axis) for i in axes) for axis in range(-1, problem.dimension)]
-    columns = [field.evaluate(points, order) for order in orders]
-    if problem.dimension == 1:
-        fluxes = field.flux(problem, points)
-        columns.append(np.full(columns[0].shape, np.nan) if fluxes is None else fluxes)
-    text = np.frompyfunc(lambda value: decimal_text(to_decimal(value, solution.digits)), 1, 1)
-    return list(map(text, columns))
+    slopes = [
+        first_derivative(field, problem, solution.errors, points, axis)
+        for axis in (0, None if problem.dimension == 1 else 1)
+    ]
+    as_text = np.vectorize(text, [object])
+    values = as_text(field.evaluate(points, (0,) * len(points)), 0.0)
+    return values, [as_text(*slope) for slope in slopes], [slope.errors for slope in slopes]
+
+
+def _with_doubt(number: str | None, error: float) -> str | None:
+    """A zero may only say that no digit is known."""
+    return f"0 +- {rounded_up(error, 1)}" if number == "0" and error > 0 else number
 
 
 def _values_table(solution: Solution, places: Sequence[Place]) -> Table:
     names, coordinates = solution.problem.unknowns, solution.problem.coordinates
     point = ":".join([*coordinates, *(["t"] if solution.times else [])])
-    columns, system = _sampled(solution, places), len(names) > 1
+    (values, derivatives, errors), system = _sampled(solution, places), len(names) > 1
+    columns = [values, *map(np.vectorize(_with_doubt, [object]), derivatives, errors)]
     if len(coordinates) == 1:
         slopes = ["derivative" if system else f"{names[0]}'", "flux"]
     else:

@@ -1,10 +1,15 @@
 """A solution as CSV: points that resolve its layers, each an exact decimal, and all digits."""
 
 import csv
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from itertools import repeat
 from pathlib import Path
 
+from layerfem.estimators.slopes import slopes_of
+from layerfem.expressions.arithmetic import Array
 from layerfem.fem.function import to_decimal
+from layerfem.fem.interval.field import Field
 from layerfem.output.escaping import for_spreadsheet
 from layerfem.output.numbers import decimal_text, time_text
 from layerfem.solution import Solution
@@ -21,6 +26,16 @@ def write_samples(solution: Solution, path: Path) -> None:
         writer.writerow(map(for_spreadsheet, headings))
         for time in solution.times or [None]:
             when = [] if time is None else [repeat(time_text(time))]
-            for points, values in solution.field.snapshot(time).samples():
+            for points, values in _samples(solution, time):
                 columns = ([decimal_text(to_decimal(v, digits)) for v in row] for row in values)
                 writer.writerows(zip(*points, *when, *columns, strict=False))
+
+
+def _samples(
+    solution: Solution, time: Fraction | None
+) -> Iterator[tuple[list[Sequence[str]], Array]]:
+    field, problem = solution.field, solution.problem
+    if not (isinstance(field, Field) and solution.errors):
+        return field.snapshot(time).samples()
+    slopes = slopes_of(field, problem, tuple(solution.errors[name] for name in problem.unknowns))
+    return field.samples(lambda cells, t: slopes.in_cells(cells, t).values)

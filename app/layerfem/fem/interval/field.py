@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import batched
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from layerfem.coefficients.breakpoints import Breakpoints
 from layerfem.coefficients.equations import equations_of, state_of
 from layerfem.expressions.arithmetic import (
     DOUBLES,
@@ -24,9 +25,9 @@ from layerfem.fem.basis import increments, interpolation_table, modes, table
 from layerfem.fem.function import Order, grid_arrays, packed, require, saved_grid, unpacked
 from layerfem.fem.interval.cells import Cells
 from layerfem.limits import MAX_DEGREE, MAX_DIGITS
-from layerfem.mesh.points import decimal_points, locate
+from layerfem.mesh.points import Point, decimal_points, locate, locate_exactly
 from layerfem.problem.problem import Problem
-from layergrid import Grid, Points
+from layergrid.grid import Grid, Indices, Points
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -162,38 +163,57 @@ class Field:
 
     def evaluate(self, points: Sequence[Array], order: Order) -> Array:
         """A derivative at a user's points; at a node, from the right."""
-        own, cells, t = self._located(points[0])
+        own, cells, t = self.located(points[0])
         return own.in_cells(cells, t, order[0]).reshape(len(self.coefficients), *points[0].shape)
 
     def flux(self, problem: Problem, points: Sequence[Array]) -> Array:
         """-d u' at a user's points, where d > 0 is the coefficient of u'' as written."""
-        own, cells, t = self._located(points[0])
-        equations, grid = equations_of(problem), self.grid
-        from_right = (to_floats(t) > 0.5).astype(int)
-        values, slopes = own.in_cells(cells, t), own.in_cells(cells, t, 1)
+        own, cells, t = self.located(points[0])
+        slopes = own.in_cells(cells, t, 1)
         with own.arithmetic.active():
-            node = cells + from_right
-            offsets = own.cells.offsets[node] + own.cells.widths[cells] * (t - from_right)
-            sides = equations.breakpoints.probes, equations.breakpoints.of_cells(grid)[cells]
-            where = Coordinate(grid.anchors, grid.index[node], offsets, *sides)
-            diffusion = equations.evaluator(equations.compiled.diffusion)(
-                own.arithmetic, [where], state_of([values, slopes])
+            fluxes = -own.diffusion(problem, cells, t, slopes) * slopes
+        return fluxes.reshape(len(fluxes), *points[0].shape)
+
+    def diffusion(self, problem: Problem, cells: Indices, t: Array, slopes: Array) -> Array:
+        """That d by unknown, at the fractions t of the numbered cells, and at given slopes."""
+        equations = equations_of(problem)
+        where = self.coordinate(cells, t, equations.diffusion_breakpoints)
+        with self.arithmetic.active():
+            state = state_of([self.in_cells(cells, t), slopes])
+            found = equations.evaluator(equations.compiled.diffusion)(
+                self.arithmetic, [where], state
             )
-            fluxes = [-abs(d) * slope for d, slope in zip(diffusion, slopes, strict=True)]
-        return np.reshape(fluxes, (len(fluxes), *points[0].shape))
+            return np.array([np.broadcast_to(abs(d), t.shape) for d in found])
+
+    def coordinate(self, cells: Indices, t: Array, breakpoints: Breakpoints) -> Coordinate:
+        """The fractions t of the numbered cells as points. At a jump, the cell decides the side."""
+        from_right = (to_floats(t) > 0.5).astype(int)
+        grid, node = self.grid, cells + from_right
+        with self.arithmetic.active():
+            offsets = self.cells.offsets[node] + self.cells.widths[cells] * (t - from_right)
+        subinterval = np.zeros(cells.shape, dtype=np.intp)
+        inner: list[Point] = list(breakpoints.places[1:-1])
+        # A breakpoint need not be a node.
+        for cell, share in zip(*locate_exactly(grid, inner), strict=True):
+            passed = to_floats(t) >= float(share)
+            subinterval += (cells > cell) | ((cells == cell) & passed)
+        return Coordinate(grid.anchors, grid.index[node], offsets, breakpoints.probes, subinterval)
 
     def snapshot(self, time: Fraction | None = None) -> Self:
         """Itself."""
         return self
 
-    def samples(self) -> Iterator[tuple[list[Sequence[str]], Array]]:
-        """Decimal points, with the values and the derivatives there."""
+    def samples(
+        self, slopes: Callable[[Indices, Array], Array] | None = None
+    ) -> Iterator[tuple[list[Sequence[str]], Array]]:
+        """Decimal points, with the values and the own or the given slopes there."""
+        slopes = slopes or partial(self.in_cells, order=1)
         # Twice the points that determine a polynomial draw it well, unless the mesh is fine anyway.
         each = max(self.degree * (2 if self.grid.cells < 1000 else 1), -(-200 // self.grid.cells))
         for batch in batched(decimal_points(self.grid, each), _SAMPLES_AT_ONCE):
             x, cells, fractions = zip(*batch, strict=True)
-            t = self._numbers(fractions)
-            yield [x], np.vstack([self.in_cells(np.array(cells), t, order) for order in (0, 1)])
+            where = np.array(cells), self._numbers(fractions)
+            yield [x], np.vstack([self.in_cells(*where), slopes(*where)])
 
     def to_dolfinx(self, comm: "Comm | None" = None) -> "fem.Function":
         """The field in doubles, whole on every rank."""
@@ -225,7 +245,7 @@ class Field:
     def _rounded(self) -> "Field":
         return self.converted(DOUBLES)
 
-    def _located(self, x: Array) -> tuple["Field", Array, Array]:
+    def located(self, x: Array) -> tuple["Field", Array, Array]:
         """The field in the precision that the points ask for, and their cells and fractions."""
         cells, t = locate(self.grid, x.ravel())
         return (self, cells, self._numbers(t)) if x.dtype == object else (self._rounded, cells, t)

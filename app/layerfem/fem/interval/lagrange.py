@@ -114,18 +114,19 @@ def from_function(uh: Any, interval: tuple[Any, Any] | None = None) -> Field:
         interval: The exact ends, which take the place of the mesh's rounded ones.
 
     Raises:
-        InputError: If it is another kind of function, or its mesh has other ends.
+        InputError: If it is another kind of function, or its mesh is curved or has other ends.
     """
     V = uh.function_space
     msh, element = V.mesh, V.ufl_element()
     if msh.topology.dim != 1 or element.family_name != "P" or element.discontinuous:
         raise InputError("the function must be continuous Lagrange on an interval mesh")
     owned = msh.topology.index_map(1).size_local
-    ends = msh.geometry.x[msh.geometry.dofmaps[0][:owned, :2], 0]
+    places = msh.geometry.x[msh.geometry.dofmaps[0][:owned]].astype(float)
     values = uh.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[:owned]]
-    ends, values = (np.concatenate(msh.comm.allgather(part)) for part in (ends, values))
-    order = np.argsort(ends.min(axis=1))
-    ends, values = ends[order], np.moveaxis(values[order], -1, 0)
+    places, values = (np.concatenate(msh.comm.allgather(part)) for part in (places, values))
+    order = np.argsort(places[:, :2, 0].min(axis=1))
+    ends, values = places[order, :2, 0], np.moveaxis(values[order], -1, 0)
+    _check_geometry(msh, places[order], values)
     t = V.element.basix_element.points[:, 0]
     forward, backward = (values @ np.linalg.inv(list(modes(len(t) - 1, s))) for s in (t, 1 - t))
     coefficients = np.where((ends[:, 0] < ends[:, 1])[:, None], forward, backward)
@@ -138,3 +139,28 @@ def from_function(uh: Any, interval: tuple[Any, Any] | None = None) -> Field:
             )
         nodes[0], nodes[-1] = interval
     return Field(Grid.from_nodes(nodes), coefficients)
+
+
+def _check_geometry(msh: mesh.Mesh, places: Array, values: Array) -> None:
+    """Refuse a mesh on whose cells the function is not a polynomial in x, up to rounding.
+
+    Args:
+        msh: The mesh.
+        places: The coordinates by cell from left to right, node of the geometry and axis.
+        values: The function by unknown, cell and degree of freedom.
+    """
+    x = places[..., 0]
+    left, right = np.sort(x[:, :2]).T
+    if np.ptp(places[..., 1:], axis=(0, 1)).any() or (left[1:] != right[:-1]).any():
+        raise InputError("the cells must lie end to end along the x axis, without gaps or overlaps")
+    t = msh.ufl_domain().ufl_coordinate_element().basix_element.points[2:, 0]
+    widths = x[:, 1:2] - x[:, :1]
+    with DOUBLES.active():
+        shifts = np.abs((x[:, 2:] - x[:, :1]) / widths - t).max(axis=1, initial=0.0)
+    # Moving a point by a share of its cell moves its value by about that share of the variation.
+    rounding = 4 * DOUBLES.epsilon * np.abs(values).max(axis=(1, 2))
+    if (shifts * np.ptp(values, axis=-1) > rounding[:, None]).any():
+        raise InputError(
+            "the mesh has curved geometry: the inner nodes of its cells are not evenly placed, so"
+            " the function is not a polynomial in x there; use a mesh with geometry of degree 1"
+        )

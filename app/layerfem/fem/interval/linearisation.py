@@ -273,7 +273,7 @@ class Linearisation:
             np.add.at(blocks[i, j], target, embedded)
 
     def _conditions(self, u: Array, end: int) -> tuple[Floats, dict[Entry, float]]:
-        """The shares of an end's weak rows, and the derivatives of n (B - share F) in those rows."""
+        """The shares of an end's weak rows, and the derivatives of n (B - share F) there."""
         system, equations = self.system, self.system.equations
         with system.arithmetic.active():
             where, state = system.at_end(u, end, DOUBLES)
