@@ -34,6 +34,7 @@ REFERENCE_SHARE = 0.5
 # Heuristics. They steer the search, and no error bound depends on them.
 _MAX_AXIS_DOFS = 2500
 _LOW_DEGREE, _FIRST_DEGREE, _JUMP_DEGREE, _HIGH_DEGREE, _MAX_DEGREE = 4, 6, 7, 15, 18
+_WAVE_DEGREE, _MANY_PARTS = 12, 12
 _GAIN_PER_DEGREE = 3.3
 _SMALLEST_GAIN_BY_DEGREE = 1e-3
 _GAIN_PER_CORNER_CUT = 20  # Of the tail of r^2 log r.
@@ -158,6 +159,8 @@ class TensorGalerkin(Discretisation[Field]):
     @override
     def refine(self, w: Field, marked: Marks) -> Field:
         """Cut the marked rows and columns; if they are too many, those with the largest tails."""
+        if w.degree < _WAVE_DEGREE and marked.sum() > max(_MANY_PARTS, 0.9 * len(marked)):
+            return self._refined(w, marked, w.degree + 2)  # Waves, which a high degree suits.
         return self._refined(w, marked, w.degree)
 
     @override

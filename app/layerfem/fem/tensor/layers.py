@@ -65,7 +65,8 @@ def first_grids(equation: Equation, w: Field | None = None, homotopy: float = 1.
     for axis in 0, 1:
         thin, thick = layer_widths(equation, axis, w, homotopy)
         distances = [2 * thin, 6 * thin, 14 * thin]
-        while distances[-1] < 25 * min(thick, 5 * thin):
+        # A nonlinear layer may decay like a power, and its tail must keep its sign.
+        while distances[-1] < 25 * (min(thick, 5 * thin) if w is None else thick):
             distances.append(2.5 * distances[-1])
         grid = graded_into_layers(equation, axis, distances)
         grids.append(grid.subdivide(2, np.flatnonzero(np.diff(grid.index))))

@@ -65,6 +65,8 @@ class TensorSystem(NodalSystem):
             residual = self._operator(u) + self._source if u.any() else self._source.copy()
         else:
             residual = self._operator(u) + self.rule.integrate(self._integrand, u)
+        if not self._fixed:
+            self._conserve(u, residual)
         for side in self._open:
             along = self.rule.rules[1 - side.axis]
             outflow = along.on_side(self.equation, side, u[side.index], slope=False)
@@ -107,6 +109,16 @@ class TensorSystem(NodalSystem):
             for u in (before, after)
         )
         return any((np.sign(a) * np.sign(b) < 0).any() for a, b in zip(first, second, strict=True))
+
+    def _conserve(self, u: Floats, residual: Floats) -> None:
+        """Make the equations sum to the integral of g, as they do without rounding.
+
+        With no Dirichlet side, that sum alone sets the mean of u, and a weak reaction magnifies
+        the rounding of the diffusion terms in it.
+        """
+        x, y = (rule.tests.apply(np.ones(len(rule.weights))) for rule in self.rule.rules)
+        excess = residual.sum() - self.rule.integrate(self._integrand, u).sum()
+        residual -= np.outer(excess * x / x.sum(), y / y.sum())
 
     def _integrand(self, _: slice, x: Samples, u: Floats) -> Floats:
         return self.equation.evaluate(self._lower.value, x, self.rule.y.samples, u)
