@@ -7,10 +7,13 @@ import random
 import re
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import lru_cache
 
 import layerfem as lf
 
 FORMS = ("mirrored", "shifted", "rescaled", "doubled", "where", "certified")
+TOLERANCES = 1e-4, 1e-6, 1e-8
+PAIRS_PER_CASE = 4
 
 
 class Formulas:
@@ -258,12 +261,20 @@ class Pair:
         )
 
 
+@lru_cache(maxsize=1)
+def _original(number):
+    draw = random.Random(f"case {number}")
+    form = Form(draw_case(draw))
+    return form, form.solve(draw.choice(TOLERANCES))
+
+
 def draw_pair(seed, name=None):
-    """Solve the case of a seed and an equivalent form, each to a tolerance of its own."""
-    draw = random.Random(seed)
-    case = draw_case(draw)
+    """Solve a case and an equivalent form of it, each to a tolerance of its own.
+
+    Runs of `PAIRS_PER_CASE` seeds share their case, which saves its solve.
+    """
+    draw, (form, result) = random.Random(seed), _original(seed // PAIRS_PER_CASE)
     # A proof costs as much as ten solves.
-    drawn = draw.choices(FORMS, weights=(6, 6, 6, 4, 6, 1))[0]
-    forms = Form(case), equivalent(case, name or drawn, draw)
-    results = tuple(form.solve(draw.choice([1e-4, 1e-6, 1e-8])) for form in forms)
-    return Pair(name or drawn, forms, results)
+    name = name or draw.choices(FORMS, weights=(8, 8, 8, 4, 8, 1))[0]
+    other = equivalent(form.case, name, draw)
+    return Pair(name, (form, other), (result, other.solve(draw.choice(TOLERANCES))))

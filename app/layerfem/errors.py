@@ -9,6 +9,10 @@ class InputError(LayerfemError, ValueError):
     """The problem, a setting or a file is wrong or past a limit (exit status 2)."""
 
 
+class InadmissibleError(InputError):
+    """No solution of the equation meets a condition, so no other method need be tried."""
+
+
 class SolverError(LayerfemError, RuntimeError):
     """The input is well formed, but no answer could be computed (exit status 3)."""
 

@@ -59,3 +59,17 @@ def test_a_weak_reaction_on_a_given_mesh(method):
     problem = problem_from("-u'' + 1e-15*u = 1e-15", "u' = 0")
     solution = lf.solve(problem, mesh="uniform", cells=8, degree=3, method=method)
     assert_honest(solution, closed_form("1"), 1e-12)
+
+
+@pytest.mark.parametrize("c", ["1e-16", "1e-22"])
+def test_a_weak_reaction_whose_source_has_no_mean(c):
+    # Rounding in the residual, over c, is then larger than the solution.
+    solution = lf.solve(problem_from("-u'' + c*u = cos(pi*x)", "u' = 0", c=c))
+    assert_honest(solution, closed_form("cos(pi*x)/(pi^2 + c)", c=c), 1e-8)
+
+
+def test_nearly_resonant():
+    solution = lf.solve(problem_from("-u'' - (pi^2 - 1e-13)*u = 1"))
+    k = "sqrt(pi^2 - 1e-13)"
+    exact = closed_form(f"(cos({k}*(x - 1/2))/cos({k}/2) - 1)/{k}^2")
+    assert_honest(solution, exact, 1e-8, guarantee="estimate")

@@ -7,7 +7,7 @@ import numpy as np
 
 from layerfem import limits
 from layerfem.adaptivity.goal import DOUBLE_TOLERANCE, Goal
-from layerfem.errors import SolverError
+from layerfem.errors import SingularError, SolverError
 from layerfem.estimators.choice import estimator_for
 from layerfem.estimators.estimate import ErrorEstimate, Estimator
 from layerfem.expressions.arithmetic import DOUBLES, Balls, arithmetic_for
@@ -27,6 +27,7 @@ _ROUNDED_TAILS = 1e-9  # Tails below this that do not fall may be rounding.
 _BLUNT_BELOW = 2e-11  # A relative error that is not worth many digits to sharpen.
 _ROUGH = 0.1  # The accuracy of a solve that only finds the solution's size.
 _SPARE_DIGITS = 8
+_RETRY_DIGITS, _RETRY_WORK = 44, 0.1  # Added digits, and the most work, of a second attempt.
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -91,7 +92,7 @@ def adapt[F: Approximation](
         elif idle > space.patience or space.work(finer) > 1:
             break
         try:
-            latest, sharp = _assess(space, estimator, solve_on_mesh(space, finer), goal)
+            latest, sharp = _assess(space, estimator, _solve(space, finer, goal), goal)
         except SolverError as error:
             if best.estimate.guarantee == "estimate" and not best.estimate.obstacle:
                 raise  # An estimate from a coarser mesh is refuted by this; a bound stands.
@@ -106,7 +107,7 @@ def _first_function[F: Approximation](space: Discretisation[F], goal: Goal, earl
     """The first mesh, with the start for Newton's method on it."""
     start, relative = None if space.linear else first_solution(space, earlier), goal.tol
     if goal.atol:
-        rough = start or solve_on_mesh(space, space.first_mesh(None, _ROUGH, DOUBLES)).w
+        rough = start or _solve(space, space.first_mesh(None, _ROUGH, DOUBLES), goal).w
         relative += goal.atol / (rough.sizes.max() or 1.0)
     accuracy = max(relative * space.headroom, 10.0 ** -(goal.digits or limits.MAX_DIGITS))
     arithmetic = arithmetic_for(goal.digits)
@@ -115,9 +116,26 @@ def _first_function[F: Approximation](space: Discretisation[F], goal: Goal, earl
     return space.first_mesh(start, accuracy, arithmetic)
 
 
+def _solve[F: Approximation](space: Discretisation[F], start: F, goal: Goal) -> Solved[F]:
+    """Solve on a mesh; in more digits, if rounding in the residual may make it look singular."""
+    try:
+        return solve_on_mesh(space, start)
+    except SingularError:
+        digits = min((start.arithmetic.digits or 16) + _RETRY_DIGITS, limits.MAX_DIGITS)
+        precise = None if goal.digits else space.in_precision(start, Balls(digits))
+        if precise is None or not space.linear or space.work(precise) > _RETRY_WORK:
+            raise
+    # The first correction is off by its rounded residual, amplified, so it is not put to the test.
+    system = space.system(precise)
+    with DOUBLES.active(), system.arithmetic.active():
+        u = system.coefficients(precise)
+        u = u - system.arithmetic.array(system.linearise(u).solve(system.residual(u)))
+    return solve_on_mesh(space, system.function(u))
+
+
 def _resolve[F: Approximation](space: Discretisation[F], w: F, goal: Goal) -> Solved[F]:
     """Refine by the tails alone while they show that an estimate would be wasted."""
-    solved, before = solve_on_mesh(space, w), math.inf
+    solved, before = _solve(space, w, goal), math.inf
     for _ in range(_MAX_ROUNDS if space.estimate_below < math.inf else 0):
         w, tails = solved.w, space.tails(solved.w)
         tolerance = float((goal.allowed(w) / np.maximum(w.sizes, _TINY)).min())

@@ -6,6 +6,7 @@ are in docs/explanation/certificates.md.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from flint import arb, fmpq
@@ -41,8 +42,7 @@ class Proof:
     indicators: Array
 
 
-@dataclass(frozen=True)
-class _Node:
+class _Node(NamedTuple):
     """The cusp of one unknown at one node has the height `fixed` + factor * `scaled`."""
 
     fixed: arb = ZERO

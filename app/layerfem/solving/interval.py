@@ -41,7 +41,9 @@ class IntervalSolver(Solver[Field]):
 
         adapted, certificate = certify_goal(self.equations, goal, earlier)
         failure = adapted.failure or certificate.reason
-        return replace(adapted, estimate=certificate.estimate, failure=failure)
+        # The proof may have had a reference solution of its own, on another mesh.
+        estimate = replace(certificate.estimate, indicators=adapted.estimate.indicators)
+        return replace(adapted, estimate=estimate, failure=failure)
 
     @override
     def on_mesh(self, earlier: Field | None) -> Solution:

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from layerfem.errors import InputError
+from layerfem.errors import InadmissibleError, InputError
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 
@@ -28,7 +28,7 @@ def line_solver(
         try:
             return IntervalSolver(problem, options)
         except InputError as error:
-            if options.mesh is not None or options.certify:
+            if isinstance(error, InadmissibleError) or options.mesh is not None or options.certify:
                 raise
             refusal = error
     from layerfem.solving.collocation import CollocationSolver
