@@ -66,11 +66,11 @@ def test_waves_meet_a_loose_tolerance():
 )
 def test_rates_that_need_continuation(eps, rate, potential):
     # Far from the corners the layer is that of the half-line, where eps u'^2/2 is the potential.
-    problem = problem_from(f"{eps}*(u_xx + u_yy) = {rate}", ["u = 1"], SQUARE)
+    problem = problem_from(f"{eps}*(u_xx + u_yy) = {rate}", ["u = 1"], ((0, 1), (0, 2)))
     solution = lf.solve(problem, tol=1e-4)
     depth = mpmath.quad(lambda u: mpmath.sqrt(eps / (2 * potential(u))), [0.5, 1])
     assert solution.converged
-    assert abs(solution(float(depth), 0.5) - 0.5) <= solution.error <= 1e-4
+    assert abs(solution(float(depth), 1.0) - 0.5) <= solution.error <= 1e-4
 
 
 def test_a_start_keeps_the_upper_branch():
