@@ -15,10 +15,15 @@ from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.linearisation import Linearisation
 from layerfem.fem.interval.system import GalerkinSystem
 
-_HARMLESS = 1e3
-_NEAR_ROUNDING = 1e7
-_HOPELESS = 1e15
-_AGREEMENT = 1.2
+# Heuristics of an estimate; no bound depends on them. The first three are amplifications.
+_HARMLESS = 1e3  # Below this, it is not checked.
+_NEAR_ROUNDING = 1e7  # From here on, the factors are checked against the operator in more digits.
+_HOPELESS = 1e15  # The rounding of the coefficients alone may cause this.
+_AGREEMENT = 1.2  # The ratio between two meshes at which it has settled.
+_INVERSE_ITERATIONS = 6
+_PROBE = 1e-11  # The relative step of a central difference in `_PROBE_DIGITS`.
+_PROBE_DIGITS = 40
+_FAITHFUL = 0.2  # The relative error with which the factors must give a mode back.
 
 
 def hidden_growth(w: Field, jacobian: Linearisation, weights: Array) -> float:
@@ -51,13 +56,13 @@ def hidden_growth(w: Field, jacobian: Linearisation, weights: Array) -> float:
 
 
 def _growth(jacobian: Linearisation, weights: Array) -> tuple[float, Array]:
-    """One over the smallest eigenvalue relative to the weights, and its mode."""
+    """By inverse iteration: 1 over the least eigenvalue relative to the weights; its mode."""
     system = jacobian.system
     gauss = table(system.degree, ("gauss", system.degree + 4))
     mass = gauss.derivatives[0] @ gauss.tests[0]
     z = np.random.default_rng(0).uniform(-0.5, 1, (*weights.shape, system.degree + 1))
     growths = []
-    for _ in range(6):
+    for _ in range(_INVERSE_ITERATIONS):
         load = (weights * system.cells.grid.widths)[..., None] * (z @ mass)
         for end in 0, 1:
             load[:, -end, end] *= jacobian.shares[end]
@@ -70,11 +75,12 @@ def _growth(jacobian: Linearisation, weights: Array) -> tuple[float, Array]:
 
 def _is_faithful(jacobian: Linearisation, w: Field, mode: Array) -> bool:
     """Whether the factors undo the true operator on a mode, or its eigenvalue is their rounding."""
-    system, precise = jacobian.system, Balls(40)
+    system, precise = jacobian.system, Balls(_PROBE_DIGITS)
     cells = Cells(w.grid, precise, system.equations.breakpoints)
     exact = GalerkinSystem(system.equations, cells, w.degree, system.scheme)
-    step = 1e-11 * (w.sizes.max() or 1.0)
+    step = _PROBE * (w.sizes.max() or 1.0)
     with precise.active():
         centre, change = precise.array(w.coefficients), precise.array(step * mode)
         image = (exact.residual(centre + change) - exact.residual(centre - change)) / (2 * step)
-    return bool(np.abs(to_floats(jacobian.solve(image)) - mode).max() < 0.2 * np.abs(mode).max())
+    missed = np.abs(to_floats(jacobian.solve(image)) - mode).max()
+    return bool(missed < _FAITHFUL * np.abs(mode).max())

@@ -5,7 +5,7 @@ They cover -d u'' + g(x, u) = 0 with dg/du > 0, and systems whose dg/du is diago
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class LinssEstimate:
     differences: Array
     rounding: Array
     eta_D_corrected: float | None = None
-    _residual: Array = None  # See `_Sampler.residual`.
+    _residual: Array | None = None  # See `_Sampler.residual`.
 
     @property
     def eta_I(self) -> float:
@@ -82,14 +82,14 @@ def obstacle(equations: Equations) -> str:
 
 
 def check_hypotheses(
-    equations: Equations, field: Field | None = None, degrees: Array = None
+    equations: Equations, field: Field | None = None, degrees: Array | int | None = None
 ) -> None:
     """Refuse a problem whose form, or whose reaction near a field, does not suit the theorems."""
     if cause := obstacle(equations):
         _refuse(equations, cause)
     if field is None:
         return
-    _Sampler(equations, field, degrees, 0.0).scan()
+    _Sampler(equations, field, field.degree if degrees is None else degrees, 0.0).scan()
     # The scheme takes the data at the nodes, where a formula such as sin(x)/x may have no value.
     breakpoints, weak = equations.breakpoints, equations.evaluator(equations.compiled.weak.values)
     subinterval = np.repeat(np.arange(len(breakpoints.probes)), 2)
@@ -105,7 +105,11 @@ def check_hypotheses(
 
 
 def estimate(
-    equations: Equations, field: Field, degrees: Array, name: str = "linss", radius: float = 0.0
+    equations: Equations,
+    field: Field,
+    degrees: Array | int,
+    name: str = "linss",
+    radius: float = 0.0,
 ) -> LinssEstimate:
     """One of the four estimators, with a degree of its own in each cell (Remark 4).
 
@@ -140,16 +144,21 @@ class _Sampler:
             None unless there are many digits, one degree, and no factor under the derivative.
     """
 
-    def __init__(self, equations: Equations, field: Field, degrees: Array, radius: float) -> None:
+    def __init__(
+        self, equations: Equations, field: Field, degrees: Array | int, radius: float
+    ) -> None:
         self.equations, self.field, self.radius = equations, field, radius
         self.degrees = np.broadcast_to(degrees, field.grid.cells)
         self.cells = Cells(field.grid, field.arithmetic, equations.breakpoints)
         self.rounded = to_floats(field.coefficients)
         conductivity = equations.jacobian(
-            equations.compiled.fluxes, DOUBLES, equations.at_end(0, 0.0), equations.typical_state
+            equations.compiled.fluxes,
+            DOUBLES,
+            equations.at_end(0, DOUBLES.zero),
+            equations.typical_state,
         )
         self.k = np.array([conductivity[Entry(i, i, 1)] for i in range(equations.size)])
-        self.residual: Array = None
+        self.residual: Array | None = None
         if field.arithmetic.digits and equations.compiled.plain_flux and not np.ptp(degrees):
             self.residual = np.empty((*self.rounded.shape[:2], _SAMPLES * field.degree + 1))
 
@@ -226,10 +235,10 @@ class _Sampler:
         equations, cells = self.equations, self.cells.doubles
         points = table(r, ("equispaced", _SAMPLES * r + 1))
         where, u = cells.coordinate(points, chosen), cells.sample(self.rounded, points, 0, chosen)
-        entries: dict[Entry, Any]
+        entries: dict[Entry, Interval]
         if self.radius:
             boxes = [[Interval.around(v, self.radius) for v in each] for each in (u, 0 * u)]
-            near = replace(where, offsets=rounding_of(where.offsets))
+            near = replace(where, offsets=rounding_of(to_floats(where.offsets)))
             entries = equations.jacobian(equations.compiled.weak, INTERVALS, near, state_of(boxes))
         else:
             values = equations.jacobian(

@@ -12,6 +12,7 @@ from layerfem.errors import SingularError
 from layerfem.expressions.arithmetic import Array
 
 _BACKWARD_ERROR = 1e-11
+"""A heuristic: factors that miss a trial solve by more than this were spoilt by a small pivot."""
 
 
 def interleave(
@@ -62,7 +63,8 @@ class Factors:
         matrix = PETSc.Mat().createAIJWithArrays((size, size), rows, comm=PETSc.COMM_SELF)
         self._arrays: Array = np.zeros((2, size))
         self._solution, self._load = (
-            PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in self._arrays
+            PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)  # type: ignore[arg-type]
+            for array in self._arrays
         )
         self._objects += [matrix, self._solution, self._load]
         for package in ("mumps",) if pivoting else ("petsc", "mumps"):

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
 from mpi4py import MPI
@@ -24,7 +23,7 @@ def cache_directory() -> Path:
     return Path(os.environ.get("LAYERFEM_CACHE") or Path(home) / "layerfem")
 
 
-def compile_form(form: ufl.Form, comm: Any = MPI.COMM_SELF) -> Any:
+def compile_form(form: ufl.Form, comm: MPI.Comm = MPI.COMM_SELF) -> fem.forms.CompiledForm:
     """A form compiled apart from any data, to be bound with `dolfinx.fem.create_form`.
 
     Each rank compiles or loads for itself, one at a time, so `comm` needs no agreement.

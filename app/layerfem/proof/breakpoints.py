@@ -1,4 +1,7 @@
-"""Bridging the gaps round irrational ends and jumps, where either branch of the data may hold."""
+"""Bridging the enclosure of an irrational breakpoint, where either branch of the data may hold.
+
+This is Theorem 3 of docs/explanation/certificates.md.
+"""
 
 from flint import arb
 
@@ -21,17 +24,17 @@ from layerfem.proof.ranges import ONE, ZERO, Range, chebyshev_range
 def check_enclosure(
     context: ProofContext, node: int, signs: list[int], extents: Tube, spare: list[arb]
 ) -> None:
-    """Check that the lower and upper solutions can be continued across a sliver.
+    """Check that the lower and upper solutions can be continued across an enclosure.
 
     Args:
         context: The problem and w.
-        node: The node in the sliver.
+        node: The node in the enclosure.
         signs: The sign of each diffusion coefficient.
         extents: Bounds of the barrier and its derivatives.
         spare: By unknown, how much further than needed the flux of the barrier drops at the node.
 
     Raises:
-        UnprovedError: If the data in the sliver is too large, or the diffusion too small.
+        UnprovedError: If the data in the enclosure is too large, or the diffusion too small.
     """
     compiled, models, width = context.compiled, Models(3, lenient=True), arb(2 * SLIVER)
     x = constant(arb(context.w.nodes[node]) + arb(0, SLIVER))

@@ -16,7 +16,7 @@ from layerfem.proof.models import Model, Models, constant
 from layerfem.proof.ranges import ONE, ZERO, Range, valuation
 
 AXIS_SHARE = fmpq(1, 4)
-"""A box on an axis takes at most this share of its cell, which keeps the cusps out of it."""
+"""A box on an axis takes at most this share of its cell, so no nodal correction reaches it."""
 
 _BOXES_PER_CELL = 500
 _SPARE_BOXES = 3000

@@ -10,6 +10,7 @@ from layerfem.proof.context import (
     SLIVER,
     Box,
     ProofContext,
+    State,
     Tube,
     comparisons,
     entries,
@@ -23,6 +24,7 @@ from layerfem.proof.ranges import ONE, ZERO
 
 _NORMAL = -1, 1
 _LIMIT_TERMS = 8
+"""The length of the Taylor models for a one-sided limit, which lets a zero cancel a pole."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class Side:
     Attributes:
         defect: What w adds to the defect at the node: n F, or at an end the condition.
         margin: What z adds to M z there.
-        gain: What a cusp of height 1 adds.
-        reach: The share of the cell that the cusp covers; zero if there is none.
+        gain: What a nodal correction of height 1 adds: 2 p/length + q.
+        reach: The share of the cell that the correction covers; zero if there is none.
     """
 
     defect: arb
@@ -80,7 +82,7 @@ def sides_of(
         reach = _reach(context, cell, rows[i].at_ends[end], p, q)
         length = context.widths[cell] * reach
         if on_boundary and not q.mid() * length <= p.mid():
-            reach = fmpq(0)  # The condition mainly fixes the value, and a cusp would be costly.
+            reach = fmpq(0)  # Nearly a Dirichlet condition, so a correction would be costly.
         gain = 2 * p / length + q if reach else ZERO
         sides.append(Side(defect, p * normal * z[i][1] + q * z[i][0], gain, reach))
     return sides
@@ -128,13 +130,13 @@ def _condition(
     x = constant(arb(context.w.nodes[node]) + arb(0, SLIVER * (node in context.slivers)))
     axis = context.axis_of(box)
 
-    def state(wide: bool) -> dict:
+    def state(wide: bool) -> State:
         values = {}
         for i, own in enumerate(w):
             for order, value in enumerate(own):
                 radius = context.shift + (tube[i][box.cell][order] if tube and wide else 0)
-                level = order == 1 and i in axis
-                values[unknown(i, order)] = constant(ZERO if level else value + arb(0, radius))
+                symmetric = order == 1 and i in axis
+                values[unknown(i, order)] = constant(ZERO if symmetric else value + arb(0, radius))
         return values
 
     defects = outputs(terms.values, context.run_at(terms.values, models, x, state(False)))

@@ -1,6 +1,7 @@
 """Fields as exact piecewise polynomials: their distance, and the rounding of their values."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
@@ -17,6 +18,7 @@ from layergrid import Grid
 
 _SPARE_BITS = 64
 _UNDERFLOW = arb(2) ** -1060
+"""Each rounding to a subnormal double is at most 2^-1075, and a value takes fewer than 2^15."""
 
 
 def rational(value: Fraction) -> fmpq:
@@ -75,14 +77,16 @@ class Piecewise:
     polynomials: list[list[arb_poly]]
 
     @classmethod
-    def of(cls, nodes: list[fmpq], coefficients: Array, axes: set[tuple[int, int]]) -> "Piecewise":
-        """The function with these modes, made continuous, and level on each (end, unknown)."""
+    def of(
+        cls, nodes: list[fmpq], coefficients: Array, symmetry_axes: Iterable[tuple[int, int]]
+    ) -> "Piecewise":
+        """The function with these modes, made continuous, with slope 0 on each (end, unknown)."""
         joined = coefficients.copy()
         if joined.dtype == object:
             joined = np.frompyfunc(arb.mid, 1, 1)(joined)
         joined[:, 1:, 0] = joined[:, :-1, 1]
         polynomials = [in_powers(own) for own in joined]
-        for end, i in axes:
+        for end, i in symmetry_axes:
             # The Hermite cubic with slope 1 at that end.
             cubic = arb_poly([0, 0, -1, 1] if end else [0, 1, -2, 1])
             own = polynomials[i][-end]

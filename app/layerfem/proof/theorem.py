@@ -1,8 +1,8 @@
 """The comparison theorem, verified: w - Z and w + Z are lower and upper solutions.
 
-Z = factor * z + cusps. w, z and the cusps' reaches are candidates from floating point; every
-inequality that the conclusion rests on is decided in ball arithmetic. The theorem and its notation
-are in docs/explanation/certificates.md.
+Z = factor * z + nodal corrections. w, z and the reaches of the corrections are candidates from
+floating point; every inequality that the conclusion rests on is decided in ball arithmetic. The
+theorem and its notation are in docs/explanation/certificates.md.
 """
 
 from dataclasses import dataclass
@@ -23,8 +23,10 @@ from layerfem.proof.nodes import sides_of
 from layerfem.proof.polynomials import Piecewise, bits_for
 from layerfem.proof.ranges import ZERO
 
-_TIGHTNESS = 0.5, 0.95
+# Heuristics. They affect the cost and the sharpness of a proof, not its validity.
+_TIGHTNESS = 0.5, 0.95  # The share of M z that an enclosure must keep, at first and on a retry.
 _TUBE_ROUNDS = 3
+_BELOW_ROUNDING = 1000  # A barrier need not be lower than the rounding of w over this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +45,15 @@ class Proof:
 
 
 class _Node(NamedTuple):
-    """The cusp of one unknown at one node has the height `fixed` + factor * `scaled`."""
+    """The correction of one unknown at one node has the height `fixed` + factor * `scaled`."""
 
     fixed: arb = ZERO
     scaled: arb = ZERO
     gain: arb = ZERO
 
 
-class _CostlyCuspsError(UnprovedError):
-    """Tighter margins may yet pay for them."""
+class _CostlyCorrectionError(UnprovedError):
+    """A nodal correction costs more than M z yields; tighter enclosures may yet pay for it."""
 
 
 def prove(equations: Equations, w: Field, shape: Array, factor: float) -> Proof:
@@ -59,7 +61,7 @@ def prove(equations: Equations, w: Field, shape: Array, factor: float) -> Proof:
 
     Args:
         equations: The problem.
-        w: Any function on a grid with a node at each of the problem's places.
+        w: Any function on a grid with a node at each of the problem's breakpoints.
         shape: The modes of a candidate for z, on the same grid.
         factor: The multiple of z that is expected to do; a wrong one only costs time or sharpness.
 
@@ -70,11 +72,11 @@ def prove(equations: Equations, w: Field, shape: Array, factor: float) -> Proof:
         raise UnprovedError(obstacle)
     with working_precision(bits_for(w)):
         context = ProofContext(equations, w, shape)
-        rounding = w.arithmetic.epsilon * w.sizes.max() / 1000 / np.abs(shape).max()
+        rounding = w.arithmetic.epsilon * w.sizes.max() / _BELOW_ROUNDING / np.abs(shape).max()
         interior = Interior(context, arb(max(factor, rounding)))
         try:
             return _prove(context, interior, _TIGHTNESS[0])
-        except _CostlyCuspsError:
+        except _CostlyCorrectionError:
             return _prove(context, interior, _TIGHTNESS[1])
 
 
@@ -85,6 +87,7 @@ def _prove(context: ProofContext, interior: Interior, tightness: float) -> Proof
     for node in context.slivers:
         spare = [context.shift * own[node].gain for own in barrier.nodes]
         check_enclosure(context, node, interior.signs, barrier.extents, spare)
+    # Theorem 3 pays 3 s for the breakpoint enclosures.
     errors = [max(cell[0] for cell in own) + 3 * context.shift for own in barrier.extents]
     return Proof(context.w, errors, barrier.indicators())
 
@@ -108,7 +111,7 @@ class _Barrier:
     """The least Z of the given shape with M Z >= |R| in the cells and at the nodes.
 
     Attributes:
-        nodes: By unknown and node, the cusps.
+        nodes: By unknown and node, the corrections.
         extents: Upper bounds of |Z|, |Z'| and |Z''|.
     """
 
@@ -134,7 +137,7 @@ class _Barrier:
         return self._context.place(Box(cell, t, fmpq(0), False))
 
     def _node(self, i: int, node: int) -> _Node:
-        """Meet M Z >= |defect| at a node: by a cusp, or where there is none, by the factor."""
+        """Meet M Z >= |defect| at a node: by a correction, or else by the factor."""
         context = self._context
         meeting = [(c, end) for c, end in ((node - 1, 1), (node, 0)) if 0 <= c < context.cells]
         sides = [side for c, end in meeting if (side := self._sides[c][end][i])]
@@ -155,8 +158,8 @@ class _Barrier:
         fixed = defect / gain + (context.shift if node in context.slivers else 0)
         return _Node(fixed.upper(), (ZERO.max(-margin) / gain).upper(), gain)
 
-    def _cusps(self, i: int, cell: int, part: Part) -> list[tuple[int, _Node, arb, arb]]:
-        """The cusps that reach into a part: end, node, length, and largest 1 - distance/length."""
+    def _corrections(self, i: int, cell: int, part: Part) -> list[tuple[int, _Node, arb, arb]]:
+        """Those that reach into a part: end, node, length, and the largest 1 - distance/length."""
         found = []
         for end, gap in enumerate((part.start, 1 - part.stop)):
             side = self._sides[cell][end][i]
@@ -170,22 +173,23 @@ class _Barrier:
         most = ZERO
         for part in self._parts[cell]:
             row, costs = part.rows[i], []
-            for end, node, length, rise in self._cusps(i, cell, part):
+            for end, node, length, rise in self._corrections(i, cell, part):
+                # M (1 - d/length)^2 >= -2 k/length^2 - 2 |b| (1 - d/length)/length - max(-c, 0).
                 against = ZERO.max(-row.b.low if end else row.b.high)
                 cost = 2 * (row.k.high / length + against * rise) / length + ZERO.max(-row.c.low)
                 costs.append((node, cost))
             for j, size in row.couplings.items():
-                costs += [(node, size) for _, node, _, _ in self._cusps(j, cell, part)]
+                costs += [(node, size) for _, node, _, _ in self._corrections(j, cell, part)]
             demand = row.residual + sum(node.fixed * cost for node, cost in costs)
             margin = row.margin - sum(node.scaled * cost for node, cost in costs)
             if not margin > 0:
-                raise _CostlyCuspsError(
+                raise _CostlyCorrectionError(
                     "the maximum principle is not verified: the barrier has too sharp a kink"
                     f" {self._place(cell, part.start)}",
                     cell,
                 )
             self._require(demand / margin)
-            # Bridging the slivers must not let the lower solution pass the upper one.
+            # Bridging the breakpoint enclosures must not let the lower solution pass the upper one.
             self._require(2 * self._context.shift / row.z[0].low)
             most = most.max(demand)
         return most

@@ -6,7 +6,7 @@ So neither a new parameter nor a new formula compiles anything.
 """
 
 from functools import cache, cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (must come before DOLFINx)
 
@@ -15,7 +15,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from layerfem.expressions.arithmetic import Array
 from layerfem.fem.basis import Rule, table
@@ -35,7 +35,7 @@ class Kind(NamedTuple):
     orders: tuple[tuple[int, int], ...]
 
 
-def _test_element(degree: int, rule: Rule) -> Any:
+def _test_element(degree: int, rule: Rule) -> ufl.AbstractFiniteElement:
     """For a Gauss rule, the Lagrange element. Else the one that makes the rule give (I w, v).
 
     With I the interpolant at the rule's points, (I w, v) = sum_j w(t_j) (L_j, v). So a rule with
@@ -65,7 +65,9 @@ def _test_element(degree: int, rule: Rule) -> Any:
 
 
 @cache
-def _compiled(kind: Kind) -> tuple[Any, Any, Any]:
+def _compiled(
+    kind: Kind,
+) -> tuple[fem.forms.CompiledForm, ufl.Coefficient, ufl.AbstractFiniteElement]:
     """The compiled form, its coefficient and its test element."""
     points = table(kind.degree, kind.rule)
     weights = points.weights if kind.rule[0] == "gauss" else np.ones(kind.rule[1])
@@ -92,8 +94,8 @@ class Assembler:
     def __init__(self, cells: int, degree: int) -> None:
         self._line = Line(cells)
         self._V = fem.functionspace(self._line.msh, lagrange_element(degree))
-        self._forms: dict[Kind, tuple[Any, Any, Array]] = {}
-        self._matrix: Any = None
+        self._forms: dict[Kind, tuple[fem.Form, fem.Function, Array]] = {}
+        self._matrix: la.MatrixCSR = None
         self.dofs = self._V.dofmap.list[self._line.order]
 
     def assemble(self, grid: Grid, kind: Kind, coefficients: dict[tuple[int, int], Array]) -> Array:
@@ -140,7 +142,7 @@ class Assembler:
         first, last = self.positions(np.array([0, -1]))
         return first[0], last[1]
 
-    def _form(self, kind: Kind) -> tuple[Any, Any, Array]:
+    def _form(self, kind: Kind) -> tuple[fem.Form, fem.Function, Array]:
         if kind not in self._forms:
             compiled, symbol, test = _compiled(kind)
             msh = self._line.msh

@@ -119,7 +119,7 @@ class Field:
                 coefficients[:, cells, k] * mode
                 for k, mode in enumerate(modes(self.degree, t, order))
             ]
-            total = sum(reversed(terms))
+            total = sum(reversed(terms[:-1]), terms[-1])
             for _ in range(order):
                 total = total / self.cells.widths[cells]
             return self.arithmetic.midpoints(total)

@@ -2,7 +2,6 @@
 
 from fractions import Fraction
 from functools import cache
-from typing import Any
 
 from mpi4py import MPI
 
@@ -10,6 +9,7 @@ from mpi4py import MPI
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 
 from layerfem.errors import InputError
@@ -20,7 +20,7 @@ from layergrid import Grid
 
 
 @cache
-def lagrange_element(degree: int) -> Any:
+def lagrange_element(degree: int) -> ufl.AbstractFiniteElement:
     """The element, on Gauss-Lobatto points: equispaced ones lose half the digits by degree 20."""
     variant = basix.LagrangeVariant.gll_warped
     return basix.ufl.element("Lagrange", "interval", degree, lagrange_variant=variant)
@@ -48,7 +48,7 @@ class Line:
         order: DOLFINx's number of each cell, from left to right, when run on one rank.
     """
 
-    def __init__(self, cells: int, comm: Any = MPI.COMM_SELF) -> None:
+    def __init__(self, cells: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.msh = mesh.create_interval(comm, cells, (0.0, float(cells)))
         self._node = np.rint(self.msh.geometry.x[:, 0]).astype(np.intp)
         self.order = np.argsort(self._node[self.msh.geometry.dofmaps[0][:, 0]])
@@ -58,7 +58,7 @@ class Line:
         self.msh.geometry.x[:, 0] = nodes[self._node]
 
 
-def create_mesh(grid: Grid, comm: Any = MPI.COMM_SELF) -> Any:
+def create_mesh(grid: Grid, comm: MPI.Comm = MPI.COMM_SELF) -> mesh.Mesh:
     """A DOLFINx interval mesh with the nodes of a grid.
 
     Find its boundary by topology (`exterior_facet_indices`): `np.isclose` takes a layer's nodes
@@ -77,7 +77,7 @@ def create_mesh(grid: Grid, comm: Any = MPI.COMM_SELF) -> Any:
     return line.msh
 
 
-def to_function(field: Field, name: str = "u") -> Any:
+def to_function(field: Field, name: str = "u") -> fem.Function:
     """A field as a `dolfinx.fem.Function`, vector-valued for a system.
 
     Cells that double precision cannot tell apart become one, a few doubles wide.
@@ -106,7 +106,7 @@ def to_function(field: Field, name: str = "u") -> Any:
     return uh
 
 
-def from_function(uh: Any, interval: tuple[Any, Any] | None = None) -> Field:
+def from_function(uh: fem.Function, interval: tuple[Fraction, Fraction] | None = None) -> Field:
     """A continuous Lagrange function on a DOLFINx interval mesh as a field, whole on every rank.
 
     Args:

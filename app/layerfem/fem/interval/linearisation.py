@@ -160,7 +160,7 @@ class Linearisation:
                 rows[end, i, :, j] += value * basis[order]
         return Condensation(elements, rows, self.shares)
 
-    def _slopes_at(self, end: int) -> Floats:
+    def _slopes_at(self, end: int) -> Array:
         """The slopes of t and of the inner modes at an end of the unit cell."""
         return (2.0 * end - 1) ** np.arange(self.system.degree)
 
