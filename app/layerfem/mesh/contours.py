@@ -8,20 +8,20 @@ from layergrid.grid import Floats
 
 # Heuristics.
 _GRID = 301
+_ZOOMS, _ZOOM_STEPS = 5, 12
 _MARGIN = 0.0137
 _SHARPEST_TURN = np.radians(25)
 """Between two steps of a contour. It has a corner otherwise, or is too small to follow."""
 
 
-def _grid(region: Region, count: int) -> Points:
-    low, high = region.box
-    t = np.linspace(-_MARGIN, 1 + 1.3 * _MARGIN, count)
+def _grid(box: tuple[complex, complex], count: int) -> Points:
+    (low, high), t = box, np.linspace(-_MARGIN, 1 + 1.3 * _MARGIN, count)
     return np.asarray(low + t * (high - low).real + 1j * t[:, None] * (high - low).imag)
 
 
 def steepness(level: Level, region: Region) -> float:
     """The largest slope of a function where it changes its sign, times the region's size."""
-    z = _grid(region, 65)
+    z = _grid(region.box, 65)
     values, steepest = level(z), 0.0
     for points, v in (z, values), (z.T, values.T):
         with np.errstate(all="ignore"):
@@ -34,13 +34,25 @@ def contours(level: Level, region: Region) -> list[Curve]:
     """The smooth curves on which a function changes its sign, to just beyond the region's box."""
     from contourpy import contour_generator
 
-    z = _grid(region, _GRID)
-    generator = contour_generator(z.real, z.imag, np.ma.masked_invalid(level(z)))
-    lines = [np.asarray(line) @ np.array([1, 1j]) for line in generator.lines(0.0)]
-    step = min(abs(z[0, 1] - z[0, 0]), abs(z[1, 0] - z[0, 0]))
-    with np.errstate(all="ignore"):
-        curves = [_curve(level, line, step) for line in lines if len(line) > 8]
-    return [curve for curve in curves if curve is not None]
+    box = region.box
+    for zoom in range(_ZOOMS):
+        z = _grid(box, _GRID)
+        values = np.ma.masked_invalid(level(z))
+        lines = contour_generator(z.real, z.imag, values).lines(0.0)
+        step = z[1, 1] - z[0, 0]
+        with np.errstate(all="ignore"):
+            found = (
+                _curve(level, np.asarray(line) @ np.array([1, 1j]), min(step.real, step.imag))
+                for line in lines
+                if len(line) > 8
+            )
+            curves = [curve for curve in found if curve and (curve.closed or not zoom)]
+        if curves or not values.count():
+            break
+        # A small loop lies round the value that is furthest towards the rarer sign.
+        centre = z.flat[(values * np.sign(np.ma.median(values))).argmin()]
+        box = centre - _ZOOM_STEPS * step, centre + _ZOOM_STEPS * step
+    return curves
 
 
 def _curve(level: Level, line: Points, step: float) -> Curve | None:

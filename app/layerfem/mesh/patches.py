@@ -1,11 +1,10 @@
-"""A coarse mesh of curved quadrilaterals, with the map of each and its inverse.
+"""A coarse mesh of curved quadrilaterals, with the map of each.
 
 A patch is the image of the unit square under transfinite interpolation of its sides (Gordon and
 Hall). A reference coordinate s is held as the pair (s, 1 - s), and a point as its offset from a
 corner of its patch, so that both keep their digits in a thin layer at either end.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -14,8 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
-from layerfem.errors import InputError
-from layerfem.mesh.curves import Curve, Points, cross, spelt
+from layerfem.mesh.curves import Curve, Points, cross
 from layergrid.grid import Floats, Indices
 
 SIDES = np.array([(0, 1), (0, 2), (1, 3), (2, 3)])
@@ -29,9 +27,6 @@ END = np.array([0, 0, 1, 1])
 
 BULGE_TERMS = 14
 """Enough to hold an eighth of a circle to rounding."""
-
-_ON_BOUNDARY = 1e-12
-"""A point that is outside by less than this share of the domain's size is on the boundary."""
 
 type Anchors = tuple[tuple[Fraction, ...], tuple[Fraction, ...]]
 
@@ -81,7 +76,11 @@ class Patches:
     @cached_property
     def curved(self) -> NDArray[np.bool_]:
         """Which patches have a curved side."""
-        return np.asarray(self.bulges.any(axis=(1, 2)))
+        return np.asarray(self._bent.any(axis=1))
+
+    @cached_property
+    def _bent(self) -> NDArray[np.bool_]:
+        return np.asarray(self.bulges.any(axis=2))
 
     @cached_property
     def upright(self) -> bool:
@@ -98,6 +97,15 @@ class Patches:
             index.append(np.abs(x[:, None] - rounded).argmin(axis=1))
             rest.append(x - rounded[index[-1]])
         return np.array(index), rest[0] + 1j * rest[1]
+
+    @cached_property
+    def slips(self) -> Points:
+        """For each vertex: its exact place less its double."""
+        x, y = (
+            np.array([float(anchor - Fraction(float(anchor))) for anchor in anchors])[index]
+            for anchors, index in zip(self.anchors, self.anchored[0], strict=True)
+        )
+        return np.asarray(x + 1j * y)
 
     def corner_near(self, patch: Indices, s: Floats, t: Floats) -> Indices:
         """The vertex of each patch that is nearest in reference coordinates."""
@@ -126,108 +134,6 @@ class Patches:
         areas = cross(self.map(*at, (1, 0)), self.map(*at, (0, 1)))
         return np.asarray(areas.min(axis=(1, 2)) / np.abs(areas).max(axis=(1, 2)))
 
-    def locate(
-        self, points: Points, exact: Sequence[tuple[Fraction, Fraction]] | None = None
-    ) -> tuple[Indices, Floats, Floats]:
-        """The patch and the pairs s and t of each point; `exact` has more digits of them.
-
-        Raises:
-            InputError: If a point is outside.
-        """
-        patch, s, t, gaps = self.nearest(points, exact)
-        outside = ~(gaps <= _ON_BOUNDARY * (self.size + np.abs(self.vertices).max()))
-        if outside.any():
-            raise InputError(
-                f"the point {spelt(points[outside][0])} is outside the domain; choose one inside"
-                " it or on its boundary"
-            )
-        return patch, s, t
-
-    def nearest(
-        self, points: Points, exact: Sequence[tuple[Fraction, Fraction]] | None = None
-    ) -> tuple[Indices, Floats, Floats, Floats]:
-        """As `locate`, with the distance from that patch: infinite if none is near."""
-        which, patch = self._candidates(points)
-        half = paired(np.full(len(patch), 0.5))
-        s, t, gaps = self._inverse(patch, points[which], half, half)
-        order = np.lexsort((gaps, which))
-        best = order[np.unique(which[order], return_index=True)[1]]
-        found = which[best]
-        result = np.zeros(len(points), np.intp), *np.full((2, 2, len(points)), 0.5)
-        result[0][found], result[1][:, found], result[2][:, found] = (
-            patch[best],
-            s[:, best],
-            t[:, best],
-        )
-        distances = np.full(len(points), np.inf)
-        distances[found] = gaps[best]
-        if exact is not None:
-            offsets = self._exact_offsets(exact, self.corner_near(*result))
-            origin = self.corner_near(*result)
-            s, t = result[1:]
-            for _ in range(3):
-                s, t = self._newton_step(result[0], origin, offsets, s, t)
-            result = result[0], s, t
-        return *result, distances
-
-    def _exact_offsets(self, exact: Sequence[tuple[Fraction, Fraction]], origin: Indices) -> Points:
-        index, rest = self.anchored
-        offsets = [
-            complex(x - self.anchors[0][i], y - self.anchors[1][j])
-            for (x, y), i, j in zip(exact, *index[:, origin], strict=True)
-        ]
-        return np.asarray(np.array(offsets, dtype=complex) - rest[origin])
-
-    def _candidates(self, points: Points) -> tuple[Indices, Indices]:
-        """The pairs of a point and a patch whose box holds it."""
-        corners = self.vertices[self.cells]
-        margins = np.abs(self.bulges).sum(axis=2).max(axis=1) / 4 + 1e-9 * self.size
-        order = np.argsort(points.real)
-        x, y = points.real[order], points.imag[order]
-        firsts = np.searchsorted(x, corners.real.min(axis=1) - margins)
-        lasts = np.searchsorted(x, corners.real.max(axis=1) + margins)
-        lows, highs = corners.imag.min(axis=1) - margins, corners.imag.max(axis=1) + margins
-        held = [
-            order[first:last][(low <= y[first:last]) & (y[first:last] <= high)]
-            for first, last, low, high in zip(firsts, lasts, lows, highs, strict=True)
-        ]
-        return np.concatenate(held), np.repeat(np.arange(len(held)), list(map(len, held)))
-
-    def _inverse(
-        self, patch: Indices, points: Points, s: Floats, t: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Newton's method, kept inside the unit square, and the distance that is left."""
-        s, t, active = s.copy(), t.copy(), np.arange(len(patch))
-        index, rounded = self.anchored[0], [np.array(a, dtype=float) for a in self.anchors]
-        slips = [
-            np.array([float(a - Fraction(r)) for a, r in zip(*both, strict=True)])
-            for both in zip(self.anchors, rounded, strict=True)
-        ]
-        # How far each vertex is from its double.
-        slip = slips[0][index[0]] + 1j * slips[1][index[1]]
-        for _ in range(30):
-            at, before = patch[active], (s[:, active], t[:, active])
-            origin = self.corner_near(at, *before)
-            offsets = points[active] - self.vertices[origin] - slip[origin]
-            after = s[:, active], t[:, active] = self._newton_step(at, origin, offsets, *before)
-            moves = np.abs(np.array(after) - before).max(axis=(0, 1), initial=0)
-            active = active[moves > 1e-11]
-            if not len(active):
-                break
-        origin = self.corner_near(patch, s, t)
-        return s, t, np.abs(points - self.vertices[origin] - self.map(patch, origin, s, t))
-
-    def _newton_step(
-        self, patch: Indices, origin: Indices, offsets: Points, s: Floats, t: Floats
-    ) -> tuple[Floats, Floats]:
-        gap = offsets - self.map(patch, origin, s, t)
-        x_s, x_t = (self.map(patch, origin, s, t, order) for order in ((1, 0), (0, 1)))
-        area, signs = cross(x_s, x_t), np.array([[1], [-1]])
-        return (
-            (s + signs * cross(gap, x_t) / area).clip(0, 1),
-            (t + signs * cross(x_s, gap) / area).clip(0, 1),
-        )
-
     @cached_property
     def _series(self) -> list[Points]:
         """The Chebyshev series of q, and of the first two derivatives of s (1 - s) q."""
@@ -239,7 +145,7 @@ class Patches:
         return [q, *(chebyshev.chebder(whole, order, scl=2) for order in (1, 2))]
 
     def _bulge(self, patch: Indices, side: int, s: Floats, order: int) -> Points | float:
-        if not self.bulges[:, side].any():
+        if not self._bent[patch, side].any():
             return 0.0
         series = self._series[order][:, patch, side]
         values = chebyshev.chebval(s[0] - s[1], series, tensor=False)

@@ -27,6 +27,7 @@ _WRITERS = {
 }
 _PICTURES = {
     "interval": "line_picture:draw_line",
+    "mapped": "domain_picture:draw_domain",
     **dict.fromkeys(("quadrilateral", "triangle", "mixed"), "plane_picture:draw_plane"),
 }
 """By the kind of function. One that is not here is drawn as its snapshot."""

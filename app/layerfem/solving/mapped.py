@@ -6,6 +6,7 @@ from layerfem.errors import InputError
 from layerfem.estimators.estimate import ErrorEstimate
 from layerfem.fem.mapped.discretisation import MappedGalerkin
 from layerfem.fem.mapped.field import MappedField
+from layerfem.mesh.curves import spelt
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.solution import Solution
@@ -34,6 +35,11 @@ class MappedSolver(Solver[MappedField]):
         estimate: ErrorEstimate[MappedField] | None = None,
         failure: str = "",
     ) -> Solution:
+        if (place := self.space.unseen) is not None:
+            failure = (
+                f"the data has a feature near {spelt(place)} that is too narrow for the largest"
+                " mesh, and the error leaves it out; widen it"
+            )
         solution = super().solution(field, errors, estimate, failure)
         solution.excluded = self.space.excluded
         return solution

@@ -43,6 +43,7 @@ class Wall:
 
     unknown: int
     arcs: Indices
+    residual: Expr
     fixed: bool
     terms: Terms
 
@@ -198,7 +199,7 @@ class Boundary:
             # The flux at the normal derivative that the condition gives. It is F.n if that holds.
             flux = self._form.fluxes[i][0] * n_x + self._form.fluxes[i][1] * n_y
             flux -= chain_rule(flux, seeds) * residual / slope
-            return Wall(i, arcs, False, Terms([flux], parameters))
+            return Wall(i, arcs, residual, False, Terms([flux], parameters))
         factor = partial(residual, unknown(i))
         if unknowns_in(residual) != {unknown(i)} or unknowns_in(factor):
             raise InputError(
@@ -206,7 +207,7 @@ class Boundary:
                 f" sin(x), or hold its normal derivative, as in {name}_n + {name}^2 = 1"
             )
         value = divide(-substitute(residual, {unknown(i): ZERO}), factor)
-        return Wall(i, arcs, True, Terms([value], parameters))
+        return Wall(i, arcs, residual, True, Terms([value], parameters))
 
 
 NODES_ON = ((slice(None), 0), (0, slice(None)), (-1, slice(None)), (slice(None), -1))

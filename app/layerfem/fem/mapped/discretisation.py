@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import override
 
 from mpi4py import MPI
@@ -15,6 +15,7 @@ from layerfem.errors import InputError, SolverError
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic
 from layerfem.fem.mapped import spectra
 from layerfem.fem.mapped.boundary import Boundary
+from layerfem.fem.mapped.features import Probes, find_probes, revealed
 from layerfem.fem.mapped.field import MappedField
 from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.geometry import geometry_of
@@ -32,10 +33,12 @@ from layerfem.ranks import world
 from layergrid.grid import Floats
 
 # Heuristics.
-_DEGREES = ((2e-3, 4), (2e-5, 6), (2e-7, 8), (2e-10, 10), (0.0, 12))
+_DEGREES = ((1e-4, 6), (2e-7, 8), (2e-10, 10), (0.0, 12))
 """The degree from each accuracy on. There are few, because each is compiled once."""
 
-_ROUGH_DEGREE = 4
+_ROUGH_DEGREE, _ROUGH_RADIUS = 4, 0.03
+"""During continuation: the degree, and the share of the domain left unresolved round a jump."""
+
 _MORE_DEGREES = 2
 _MAX_ENTRIES = 1.5e8
 """In the cell matrices of the richer solution: about 2 GB, and 10 s."""
@@ -50,6 +53,9 @@ class MappedGalerkin(Discretisation[MappedField]):
         problem: A steady problem of second order in two dimensions.
         tolerance: The relative one. Smaller jumps of the boundary values count as none.
         points: Where values will be wanted, which the exclusion must leave alone.
+
+    Attributes:
+        unseen: A place at which the data has a feature that the mesh could not afford to see.
     """
 
     accuracy = 1e-11
@@ -57,6 +63,7 @@ class MappedGalerkin(Discretisation[MappedField]):
     headroom = 0.25
     aim = 0.3
     loosest = 1e-2
+    estimate_below = 0.7
     patience = 5
 
     def __init__(self, problem: Problem, tolerance: float, points: Sequence[complex] = ()) -> None:
@@ -69,7 +76,9 @@ class MappedGalerkin(Discretisation[MappedField]):
         self.exclusion = self._exclusion(tolerance, np.array(points, dtype=complex))
         self._coarse = StripMesh.of(self.geometry.patches)
         self._refiner = Refiner(self.geometry)
-        self._spectrum = lru_cache(2)(lambda w: spectra.spectrum(w, self.exclusion, self._comm))
+        self._spectra = lru_cache(2)(self._new_spectrum)
+        self._rough = False
+        self.unseen: complex | None = None
         self._check_levels(terms)
 
     @property
@@ -81,6 +90,7 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def starts(self) -> Iterator[MappedField]:
+        self._rough = True
         if (guess := self.problem.model.guess) is not None:
             yield self._interpolated(Terms(guess, self.problem.parameters))
             return
@@ -99,11 +109,11 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def transfer(self, earlier: MappedField) -> MappedField:
-        mesh, degree = self._coarse, _ROUGH_DEGREE
+        mesh, degree, self._rough = self._coarse, _ROUGH_DEGREE, True
         for _ in range(_TRANSFER_ROUNDS):
             w = earlier.interpolated(mesh, degree)
             marked = self.tails(w) > self.resolved
-            if (mesh := self._refined(w, marked, self.resolved)) is w.mesh:
+            if (mesh := self._refined(w, marked)) is w.mesh:
                 break
         return w
 
@@ -142,12 +152,15 @@ class MappedGalerkin(Discretisation[MappedField]):
         points = gauss(4)[0]
         frame = Frame(w.mesh, np.arange(w.mesh.cells), points, points)
         self.form.check_elliptic(frame.points, frame.where, frame.state(w.values))
-        self._target = accuracy / self.headroom
+        self._target, self._rough = accuracy / self.headroom, False
         mesh = self._layered(w, 1.0, degree, accuracy)
         # A boundary of many sides leaves room for a low degree only.
         while self._work(mesh.cells, degree) > 0.5 and degree > _ROUGH_DEGREE:
-            degree, accuracy = degree - 2, max(accuracy, _DEGREES[degree // 2 - 3][0])
+            degree, accuracy = degree - 2, min(100 * accuracy, self.loosest)
             mesh = self._layered(w, 1.0, degree, accuracy)
+        mesh, self.unseen = revealed(
+            mesh, self._probes, degree, lambda finer: self._work(finer.cells, degree) < 0.7
+        )
         if self._work(mesh.cells, degree) > 2:
             raise InputError(
                 f"the domain and its layers need {mesh.cells} cells, which is past the limit;"
@@ -171,8 +184,7 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def refine(self, w: MappedField, marked: Marks) -> MappedField:
-        target = self.resolved if w.degree == _ROUGH_DEGREE else self._target
-        return w.on(self._refined(w, marked, target))
+        return w.on(self._refined(w, marked))
 
     @override
     def enrich(self, w: MappedField) -> MappedField:
@@ -210,8 +222,25 @@ class MappedGalerkin(Discretisation[MappedField]):
         self._refiner.thinnest = min((scales[0] for scales in widths.values()), default=1.0)
         return with_layers(w.mesh, widths, degree, accuracy)
 
-    def _refined(self, w: MappedField, marked: Marks, target: float) -> StripMesh:
-        return self._refiner.refined(w.mesh, marked, self._spectrum(w), target)
+    def _refined(self, w: MappedField, marked: Marks) -> StripMesh:
+        target = self.resolved if self._rough else self._target * self.estimate_below
+        return self._refiner.refined(w.mesh, marked, self._spectrum(w), w.degree, target)
+
+    def _spectrum(self, w: MappedField) -> spectra.Spectrum:
+        rough = _ROUGH_RADIUS * self.geometry.patches.size
+        return self._spectra(w, rough if self._rough else self.exclusion.radius)
+
+    def _new_spectrum(self, w: MappedField, radius: float) -> spectra.Spectrum:
+        return spectra.spectrum(w, self.exclusion._replace(radius=radius), self._comm)
+
+    @cached_property
+    def _probes(self) -> list[Probes]:
+        parameters, patches = self.problem.parameters, self.geometry.patches
+        data = [t for e in self.problem.model.equations for t in (*e.flux, e.multiplier, e.lower)]
+        probes = find_probes(data, parameters, patches)
+        for wall in self.boundary.walls:
+            probes += find_probes([wall.residual], parameters, patches, wall.arcs)
+        return probes
 
     def _interpolated(self, formulas: Terms) -> MappedField:
         mesh, nodes = self._coarse, lobatto(_ROUGH_DEGREE)
@@ -219,7 +248,7 @@ class MappedGalerkin(Discretisation[MappedField]):
             frame = Frame(mesh, np.arange(mesh.cells), nodes, nodes)
             values = np.array([np.broadcast_to(v, frame.shape) for v in formulas(frame.where)])
             w = MappedField(mesh, np.nan_to_num(values, posinf=0, neginf=0))
-            mesh = self._refined(w, self.tails(w) > self.resolved, self.resolved)
+            mesh = self._refined(w, self.tails(w) > self.resolved)
             if mesh is w.mesh or self._work(mesh.cells, _ROUGH_DEGREE) > 0.05:
                 break
         return w

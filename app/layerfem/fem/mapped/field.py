@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array
-from layerfem.expressions.symbols import unknown
+from layerfem.expressions.symbols import Unknown, unknown
 from layerfem.fem.function import Order, require, saved_fraction
+from layerfem.fem.functionals import Quadrature
 from layerfem.fem.mapped.frames import JET, Frame, State, batches
-from layerfem.fem.tensor.axis import lobatto
+from layerfem.fem.tensor.axis import gauss, lobatto
+from layerfem.mesh.location import locate, nearest
 from layerfem.mesh.patches import BULGE_TERMS, Patches, paired
 from layerfem.mesh.points import exact_point
 from layerfem.mesh.strips import ALL, StripMesh, strips_of
@@ -94,7 +96,7 @@ class MappedField:
         patch = np.repeat(mesh.patch, len(nodes) ** 2)
         if not np.array_equal(own.vertices, mesh.patches.vertices):
             points = mesh.points(ALL, nodes[None, :, None], nodes[None, None])
-            patch, s, t, _ = own.nearest(points.ravel())
+            patch, s, t, _ = nearest(own, points.ravel())
         values = self.in_patches(patch, s, t)
         return MappedField(mesh, values.reshape(len(values), -1, len(nodes), len(nodes)))
 
@@ -136,8 +138,19 @@ class MappedField:
             rounded = np.array([[_double(part) for part in pair] for pair in exact]).reshape(-1, 2)
         else:
             rounded = np.stack([x.ravel(), y.ravel()], axis=1).astype(float)
-        places = self.mesh.patches.locate(rounded.view(complex).ravel(), exact)
-        return self.in_patches(*places, order).reshape(len(self.values), *x.shape)
+        patch, s, t, _ = locate(self.mesh.patches, rounded.view(complex).ravel(), exact)
+        return self.in_patches(patch, s, t, order).reshape(len(self.values), *x.shape)
+
+    def quadrature(self, count: int) -> Quadrature:
+        """Gauss's rule with that many points in each cell and direction."""
+        points, weights = gauss(count)
+        frame = Frame(self.mesh, np.arange(self.mesh.cells), points, points)
+
+        def derivative(symbol: Unknown) -> Floats:
+            state = frame.state(self.values[[symbol.index]], 3 if any(symbol.orders) else 1)
+            return state[unknown(0, *symbol.orders)]
+
+        return Quadrature(frame.where, frame.area * np.outer(weights, weights), derivative)
 
     def flux(self, problem: Problem, points: Sequence[Array]) -> None:
         """None: that is for intervals."""

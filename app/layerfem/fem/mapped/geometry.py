@@ -7,13 +7,15 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
 from layerfem.coefficients.breakpoints import find_breakpoints
 from layerfem.expressions.algebra import absolute, variables_in
+from layerfem.expressions.calculus import substitute
 from layerfem.expressions.parameters import Parameters
-from layerfem.expressions.symbols import X, Y, nodes_in
+from layerfem.expressions.symbols import Number, X, Y, nodes_in, number
 from layerfem.fem.mapped.streamlines import streamlines
 from layerfem.fem.mapped.terms import level_of
 from layerfem.fem.mapped.weak_form import WeakForm
@@ -124,11 +126,21 @@ def _switches(expressions: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
                 kinks += _factors(node.ufl_operands[0])
             case classes.Tanh() | classes.Atan() | classes.Erf() | classes.Cosh():
                 fronts.append(node.ufl_operands[0])
+            case classes.Exp():
+                fronts += _ridge(node.ufl_operands[0])
 
     def in_space(found: list[Expr]) -> list[Expr]:
         return [e for e in dict.fromkeys(found) if set() < variables_in(e) <= {X, Y}]
 
     return in_space(kinks), in_space(fronts)
+
+
+def _ridge(exponent: Expr) -> list[Expr]:
+    """The g of an exponent -g^2."""
+    match [factor for factor in _factors(exponent) if variables_in(factor)]:
+        case [classes.Power(ufl_operands=(base, Number(value=2))) as square]:
+            return [base * ufl.sqrt(absolute(substitute(exponent, {square: number(1)})))]
+    return []
 
 
 def _factors(expression: Expr) -> Iterator[Expr]:

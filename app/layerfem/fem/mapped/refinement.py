@@ -14,8 +14,8 @@ from layergrid.grid import Floats
 _ONE_SIDED = 2.5
 """The ratio of the upper modes at the two ends of an interval that points to one of them."""
 
-_GRADING = 0.25
-_GAIN_OF_A_LEVEL, _MOST_LEVELS = 12.0, 4
+_STRONGEST_GRADING, _WEAKEST_GRADING, _RESERVE, _MOST_LEVELS = 0.04, 0.3, 10.0, 5
+_UNRESOLVED, _POLLUTION = 0.02, 0.03
 _RICHER_CORNER = 0.15
 _MATTERS = 0.03
 """The share of the largest tail from which a corner gets a finer cell in the richer space."""
@@ -48,31 +48,32 @@ class Refiner:
             self._at_corner[ends[touching], strips[touching]] = True
 
     def refined(
-        self, mesh: StripMesh, marked: Marks, spectrum: Spectrum, target: float
+        self, mesh: StripMesh, marked: Marks, spectrum: Spectrum, degree: int, target: float
     ) -> StripMesh:
-        """The mesh with the marked intervals cut; by several levels if `target` is far off."""
+        """The mesh with the marked intervals cut so that their tails should fall to `target`."""
+        excess = np.maximum(spectrum.tails / target, 1.0)
         marked = marked & self._divisible(mesh, 0.5)
-        inner, outer = (
-            np.array([mesh.starts[0], mesh.ends[1]]),
-            np.array([mesh.ends[0], mesh.starts[1]]),
-        )
+        # An unresolved layer spoils its surroundings, which may need nothing themselves.
+        worst = spectrum.tails.max(where=marked, initial=0.0)
+        if worst > _UNRESOLVED:
+            marked &= spectrum.tails >= min(_POLLUTION * worst, _UNRESOLVED)
+        near = np.array([mesh.starts[0], mesh.ends[1]])
+        far = np.array([mesh.ends[0], mesh.starts[1]])
         towards = marked & (spectrum.ends > _ONE_SIDED * spectrum.ends[::-1])
-        graded = towards & (inner == 0)
+        graded = towards & (near == 0)
         # A singularity at the end of the strip is best met at the geometric mean.
-        mean = np.sqrt(inner) / (np.sqrt(inner) + np.sqrt(outer))
+        mean = (np.sqrt(near) / (np.sqrt(near) + np.sqrt(far))).clip(_STRONGEST_GRADING)
         plain = np.flatnonzero(marked & ~graded.any(axis=0))
-        shares = np.where(
-            towards[0], mean[0].clip(0.2), np.where(towards[1], 1 - mean[1].clip(0.2), 0.5)
-        )
+        shares = np.where(towards[0], mean[0], np.where(towards[1], 1 - mean[1], 0.5))
         intervals, fractions = [plain], [paired(shares[plain])]
-        levels = np.log(np.maximum(spectrum.tails / target, 1)) / np.log(_GAIN_OF_A_LEVEL)
+        share = np.ones(len(excess))
         for level in range(_MOST_LEVELS):
-            share = _GRADING ** (level + 1)
-            deep = ((levels >= level + 0.5) & self._divisible(mesh, share)) | (level == 0)
+            share = share * _grading(excess * share, degree)
+            graded &= self._divisible(mesh, share) | (level == 0)
             for end in 0, 1:
-                chosen = np.flatnonzero(graded[end] & deep)
-                intervals.append(chosen)
-                fractions.append(_from_end(end, share, len(chosen)))
+                intervals.append(np.flatnonzero(graded[end]))
+                fractions.append(paired(share[graded[end]])[:: 1 - 2 * end])
+            graded &= excess * share > 1
         return mesh.cut(np.concatenate(intervals), np.concatenate(fractions, axis=1))
 
     def at_corners(self, mesh: StripMesh, spectrum: Spectrum) -> StripMesh:
@@ -83,11 +84,15 @@ class Refiner:
         near = paired(np.full(len(ends), _RICHER_CORNER))
         return mesh.cut(intervals, np.where(ends, near[::-1], near))
 
-    def _divisible(self, mesh: StripMesh, share: float) -> NDArray[np.bool_]:
+    def _divisible(self, mesh: StripMesh, share: float | Floats) -> NDArray[np.bool_]:
         least = np.maximum(_THINNEST * self.thinnest, 1e-13 * mesh.starts.min(axis=0))
         return np.asarray(share * mesh.widths > np.maximum(least, self._floor))
 
 
-def _from_end(end: int, share: float, count: int) -> Floats:
-    pairs = paired(np.full(count, share))
-    return pairs[::-1] if end else pairs
+def _grading(excess: Floats, degree: int) -> Floats:
+    """The σ for which [σ, 1] reduces the error of a singularity at 0 by a factor.
+
+    That error falls like ρ^-degree, with ρ = (1 + √σ)/(1 - √σ).
+    """
+    rho = (_RESERVE * np.maximum(excess, 1)) ** (1 / degree)
+    return np.asarray((((rho - 1) / (rho + 1)) ** 2).clip(_STRONGEST_GRADING, _WEAKEST_GRADING))

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from layerfem.expressions.algebra import may_jump
+from layerfem.expressions.algebra import jump_variables
 from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.expressions.calculus import is_zero, partial
 from layerfem.expressions.evaluator import Coordinate, Evaluator
@@ -75,8 +75,8 @@ class Terms:
     @cached_property
     def linear(self) -> bool:
         """Whether the expressions are affine in the unknowns."""
-        jumps = any(map(may_jump, self.expressions))
-        return not (jumps or unknowns_in(*self.derivatives.values()))
+        jumps = (symbol for each in self.expressions for symbol in jump_variables(each))
+        return not unknowns_in(*jumps, *self.derivatives.values())
 
     def __call__(self, where: Sequence[Coordinate], state: State | None = None) -> list[Floats]:
         """The value of each expression."""
