@@ -96,7 +96,7 @@ def in_plane(
     `box` is the domain if that is a rectangle.
     """
     count = len(scope.unknowns)
-    owned = {}
+    owned: dict[tuple[Expr, object], int | None] = {}
     for place in dict.fromkeys(condition.place for condition in given):
         residuals = _at(given, place)
         chosen = owners(residuals, count)

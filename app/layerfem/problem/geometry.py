@@ -212,7 +212,9 @@ def _relations(parser: Parser) -> list[Part]:
 
 def _conjunction(parser: Parser) -> Part:
     """Relations joined by `and` or commas, each a chain such as `0 < x < 1`."""
-    equations, inequalities, first = [], [], parser.next
+    equations: list[Expr] = []
+    inequalities: list[Expr] = []
+    first = parser.next
     while not (equations or inequalities) or parser.accept("and", ","):
         signs, sides = [], [parser.value()]
         while sign := parser.accept("=", *COMPARISONS):

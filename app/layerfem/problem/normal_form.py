@@ -105,6 +105,23 @@ class _NormalForm:
             if may_jump(held.operand) or variables_in(held.operand) & self.next_to_highest
         }
         self.residuals = [scope.expanded(residual, keep=self.fluxes) for residual in residuals]
+        if scope.independent == (X,) and len(residuals) > 1:
+            self._substitute_explicit()
+
+    def _substitute_explicit(self) -> None:
+        """Where an equation is not linear in v', use another that gives v' explicitly."""
+        explicit, nonlinear = {}, []
+        for index, residual in enumerate(self.residuals):
+            try:
+                terms = split(residual, self.fluxes, _NOT_LINEAR)
+            except InputError:
+                nonlinear.append(index)
+                continue
+            rest = negate(terms.pop(None, NOUGHT))
+            if len(terms) == 1 and terms.keys() <= self.highest.keys():
+                explicit |= {symbol: divide(rest, factor) for symbol, factor in terms.items()}
+        for index in nonlinear:
+            self.residuals[index] = substitute(self.residuals[index], explicit)
 
     def _orders(self, residuals: Sequence[Expr]) -> tuple[int, ...]:
         scope, orders = self.scope, [0] * len(self.scope.unknowns)
@@ -151,6 +168,7 @@ class _NormalForm:
         parts = [
             _Divergence(divide(factor, number(len(self.fluxes[mark]))), *held)
             for mark, factor in terms.items()
+            if mark is not None
             for held in self.fluxes[mark]
         ]
         if variables_in(*(part.flux for part in parts)).isdisjoint(self.next_to_highest):
