@@ -131,12 +131,12 @@ def test_a_boundary_term_of_the_wrong_sign_is_refused():
 
 def test_a_slope_on_the_axis_is_refused():
     equations = posed("-u'' - u'/(x + 1) + u = 1", left="u'(0) = 1")
-    equations.axes.add((0, 0))  # The proof must not rely on the solver's own check.
+    equations.axes[0, 0] = 0.0  # The proof must not rely on the solver's own check.
     with pytest.raises(UnprovedError, match="axis"):
         prove(equations, ZERO, FLAT, 1.0)
 
 
-def test_a_jump_must_lie_in_its_sliver():
+def test_a_jump_must_lie_in_its_enclosure():
     equations = posed("-(where(x^2 < 1/2, 1, 2)*u')' + u = 1")
     left, place, right = equations.breakpoints.places
 
