@@ -1,9 +1,10 @@
 """The settings of a solve, checked before any work starts."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,9 @@ from layerfem.errors import InputError
 METHODS = {1: ("galerkin", "sdfem"), 2: ("galerkin", "combination", "mixed")}
 LINSS_ESTIMATORS = ("linss", "linss-printed", "linss-talk", "linss-talk-robust")
 ESTIMATORS = {1: (*LINSS_ESTIMATORS, "none"), 2: ("none",)}
+
+type Report = Callable[[float, float, str], None]
+"""Takes the work done, its total, and a label."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,10 @@ class SolverOptions:
     quadrature: int | None = None
     cell_type: str = "quadrilateral"
     backend: str = "auto"
+    times: Sequence[float | str | Fraction] | None = None
+    steps: int | None = None
+    stepper: str | None = None
+    progress: Report | None = None
 
     def check(self, dimension: int) -> None:
         """Refuse settings that are wrong, past a limit, or at odds with each other.

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 KINDS = {
     "interval": "layerfem.fem.interval.field:Field",
     "extended": "layerfem.fem.interval.extended:Extended",
+    "history": "layerfem.fem.interval.history:History",
     "quadrilateral": "layerfem.fem.tensor.fields:Quadrilaterals",
     "triangle": "layerfem.fem.tensor.fields:Triangles",
     "mixed": "layerfem.fem.tensor.fields:Mixed",

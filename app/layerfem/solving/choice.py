@@ -15,18 +15,24 @@ def solver_for(problem: Problem, options: SolverOptions) -> Solver[DiscreteFunct
     Each is imported when it is chosen, so that a solve loads only its own path.
     """
     model, solver = problem.model, object()
-    if model.is_reaction_diffusion_on_rectangle:
+    if model.time:
+        from layerfem.solving.transient import TransientSolver
+
+        solver = TransientSolver(problem, options)
+    elif not (options.times is None and options.steps is None and options.stepper is None):
+        raise InputError(
+            "times, steps and stepper are for a problem with `time`; add that, or leave them out"
+        )
+    elif model.is_reaction_diffusion_on_rectangle:
         from layerfem.solving.tensor import TensorSolver
 
         solver = TensorSolver(problem, options)
-    elif model.dimension == 2 and not model.time:
+    elif model.dimension == 2:
         from layerfem.solving.mapped import MappedSolver
 
         solver = MappedSolver(problem, options)
-    elif not model.time:
+    else:
         from layerfem.solving.line import line_solver
 
         solver = line_solver(problem, options)
-    else:
-        raise InputError("problems of this kind cannot be solved yet")
     return cast(Solver[DiscreteFunction], solver)

@@ -1,0 +1,78 @@
+"""Candidates for the part of a barrier in time that depends on x. Each is checked before use."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from layerfem.estimators.slab_operator import SlabOperator
+from layerfem.estimators.slab_residual import Samples, SlabResidual, sample
+from layerfem.fem.interval.sampling import sampling_table
+from layerfem.fem.interval.slab import radau
+from layerfem.fem.interval.step import StepSystem
+from layergrid.grid import Floats
+
+_BELL_WIDTH = 6.0
+"""In units of sqrt(k t). Above 2, the bell exp(-(x/width)^2) is a supersolution."""
+
+_MOST_BELLS = 24
+
+
+def bells(operators: list[SlabOperator]) -> Samples:
+    """For each unknown: bells that spread like sqrt(t) from the middle of each fan.
+
+    There the residual is of the order 1/t, which no function of t alone can pay for. With
+    y = (x/(W s))^2 and r = k length/W^2, the bell exp(-y) has t L = (y + r (2 - 4 y)) exp(-y) to
+    leading order. An unknown that does not diffuse gets exp(-|x|/(W s)).
+    """
+    residual = operators[0].residual
+    mesh, s, places = residual.slab.mesh, residual.s, residual.equations.breakpoints.places
+    points = mesh.points(s, sampling_table(residual.slab.degree).points)
+    pieces = residual.equations.breakpoints.of_cells(mesh.end)
+    parts = np.zeros((4, len(operators), *points.offsets.shape))
+    for piece, side in np.ndindex(len(places) - 1, 2):
+        cells = np.flatnonzero(pieces == piece)
+        inward = cells[:: -1 if side else 1]
+        fan = inward[: np.argmin(mesh.in_fan[inward])]
+        if not len(fan):
+            continue
+        widest = mesh.end.widths[fan].sum() / 2
+        x = points.distance_from(places[piece + side])[:, cells]
+        for i, operator in enumerate(operators):
+            power, narrowest = 1, mesh.end.widths[fan[0]]
+            if operator.diffuses:
+                k = np.nanmax(operator.k.high[-1, fan, 1:-1])
+                power, narrowest = 2, min(_BELL_WIDTH * np.sqrt(k * mesh.length), widest)
+            count = np.clip(np.nan_to_num(np.log(widest / narrowest) + 1), 1, _MOST_BELLS)
+            for width in np.geomspace(widest, narrowest, int(count)):
+                scale = (1 - 2 * side) / (width * s[:, None, None])
+                y = (x * scale) ** power
+                bell = np.exp(-y)
+                parts[0, i][:, cells] += bell
+                parts[3, i][:, cells] += bell * y * power / 2 / mesh.times(s)[:, None, None]
+                parts[1, i][:, cells] -= bell * power * (x * scale) ** (power - 1) * scale
+                parts[2, i][:, cells] += bell * (4 * y - 2) * scale**2 * (power == 2)
+    return Samples(*parts)
+
+
+def responses(residual: SlabResidual) -> Callable[[Floats], Samples]:
+    """What takes a load, by unknown and cell, to the discrete z with L z = load that starts at 0.
+
+    The load is first made continuous, so that z has no layers of its own.
+
+    Raises:
+        SingularError: If the step's Jacobian cannot be factored.
+    """
+    slab = residual.slab
+    rule, before = radau(slab.stages), slab.at(0.0).at
+    system = StepSystem(residual.equations, slab.mesh, slab.degree, rule, before)
+    u = system.coefficients(slab)
+    jacobian, t = system.linearise(u), system.gauss.points
+
+    def response(loads: Floats) -> Samples:
+        padded = np.pad(loads, ((0, 0), (1, 1)))
+        at_nodes = np.maximum(padded[:, :-1], padded[:, 1:])[:, None, :, None]
+        load = at_nodes[:, :, :-1] * (1 - t) + at_nodes[:, :, 1:] * t
+        z = sample(system.function(jacobian.solve(system.source(u, load))), residual.s)
+        return z._replace(value=z.value - z.value.min(axis=(1, 2, 3), keepdims=True))
+
+    return response
