@@ -14,6 +14,19 @@ import numpy as np
 import layerfem as lf
 
 FUNCTIONS = ["exp", "log", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "erf"]
+FUNCTIONS += [
+    "asin",
+    "acos",
+    "asinh",
+    "acosh",
+    "atanh",
+    "atan2",
+    "erfc",
+    "sign",
+    "airyai",
+    "airybi",
+]
+FUNCTIONS += ["besselj", "bessely", "besseli", "besselk"]
 
 
 def closed_form(formula, **parameters):

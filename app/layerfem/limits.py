@@ -15,6 +15,8 @@ MAX_EXPONENT = 1000  # decimal exponent of a number, and the digits it is writte
 MAX_NAMES = 1000  # parameters and [define] names, each
 MAX_LIST = 1024  # entries of a list, such as the conditions
 MAX_ORDER = 16  # of a derivative
+MAX_BESSEL_ORDER = 1000
+MAX_TABLE_ROWS = 5000  # in all the tables of a problem together
 MAX_MIXED_EQUATIONS = 12  # equations with the highest derivatives of several unknowns
 
 # Plane domains.

@@ -17,6 +17,7 @@ _NUMBER = re.compile(
     r"|\d{1,400}/(?!0+$)\d{1,400})",
     re.ASCII,
 )
+_COMMENT = re.compile(r"#(?!N/A\b|[A-Z/0]+[!?])")
 _LARGEST = 10**300
 
 
@@ -41,18 +42,27 @@ class Column:
 
 def read_columns(text: str) -> list[Column]:
     """Every reading that the marks in `text` allow. The caller keeps the one that makes sense."""
+    lines = content_lines(text)
+    columns = [_read(lines, *marks) for marks in delimiters_and_decimals(lines)]
+    return [column for column in columns if column.headed] or columns
+
+
+def content_lines(text: str) -> list[tuple[int, str]]:
+    """The lines with their numbers, less comments, empty rows and rules."""
     lines = []
     for number, line in enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1):
-        content = line.partition("#")[0].rstrip()
+        # A spreadsheet writes #N/A or #DIV/0! for a missing value, which is no comment.
+        content = _COMMENT.split(line, maxsplit=1)[0].rstrip()
         if not _is_decoration(content):
             lines.append((number, content))
+    return lines
+
+
+def delimiters_and_decimals(lines: list[tuple[int, str]]) -> list[tuple[str, str]]:
+    """Each pair of a delimiter and a decimal mark that the lines might use."""
     marks = [mark for mark in ";\t|," if any(mark in line for _, line in lines)]
-    columns = [
-        _read(lines, delimiter, decimal)
-        for delimiter in [*marks, " "]
-        for decimal in (".," if "," in marks else ".")
-    ]
-    return [column for column in columns if column.headed] or columns
+    decimals = ".," if "," in marks else "."
+    return [(delimiter, decimal) for delimiter in [*marks, " "] for decimal in decimals]
 
 
 def _is_decoration(line: str) -> bool:
@@ -64,7 +74,7 @@ def _is_decoration(line: str) -> bool:
 def _read(lines: list[tuple[int, str]], delimiter: str, decimal: str) -> Column:
     joins = decimal == "," and delimiter != ","
     column = Column("with decimal commas" if joins else f"as columns separated by {delimiter!r}")
-    rows = ((number, _split(line, delimiter)) for number, line in lines)
+    rows = ((number, split_row(line, delimiter)) for number, line in lines)
     position = 0
     for first in rows:
         fields = first[1]
@@ -85,8 +95,7 @@ def _read(lines: list[tuple[int, str]], delimiter: str, decimal: str) -> Column:
     filled = _filled(fields)
     for number, row in entries:
         entry = row[position] if position < len(row) else ""
-        spelt = _spelling(entry, decimal)
-        if spelt is None or abs(value := Fraction(spelt)) > _LARGEST:
+        if (value := parse_number(entry, decimal)) is None:
             column.fault = number, f"{entry[:40]!r} is not a number such as 0.25, 1e-8 or 1/3"
             break
         # A comma more or less may be a decimal comma, so it must not pass unnoticed.
@@ -114,7 +123,8 @@ def _filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_row(line: str, delimiter: str) -> list[str]:
+    """The entries of a line, without their quotes."""
     if delimiter == " ":
         fields = line.split()
     elif '"' in line and len(line) < csv.field_size_limit():
@@ -122,6 +132,12 @@ def _split(line: str, delimiter: str) -> list[str]:
     else:
         fields = line.split(delimiter)
     return [entry.strip(" \t\"'") for entry in fields]
+
+
+def parse_number(entry: str, decimal: str) -> Fraction | None:
+    """The entry exactly, if it is a number of at most 1e300."""
+    spelt = _spelling(entry, decimal)
+    return None if spelt is None or abs(value := Fraction(spelt)) > _LARGEST else value
 
 
 def _spelling(entry: str, decimal: str) -> str | None:

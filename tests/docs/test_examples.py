@@ -48,7 +48,9 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, code in blocks(page):
-        if language == "toml":
+        if language == "csv" and (named := re.match(r"# (\S+\.csv)\n", code)):
+            Path(named[1]).write_text(code)
+        elif language == "toml":
             if named := re.match(r"# (\S+\.toml)\n", code):
                 Path(named[1]).write_text(code)
             assert lf.solve(lf.loads(code), tol=1e-4).converged

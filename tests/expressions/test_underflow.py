@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from truth import assert_honest, closed_form, problem_from
 
 import layerfem as lf
 from expressions.oracle import by_python, real
@@ -15,6 +14,7 @@ from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.expressions.evaluator import Coordinate, rounding_of
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import U
+from truth import assert_honest, closed_form, problem_from
 
 OFFSETS = np.array([0.013, 0.21, 0.5, 0.93, 1.0])
 ANCHORS, INDEX = (Fraction(0),), np.zeros(5, dtype=int)

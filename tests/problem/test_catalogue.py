@@ -98,7 +98,8 @@ def test_the_closed_form_is_accurate_in_doubles(name):
     places = tuple(a + share * (b - a) for share in (0, *SHARES, 1))
     points = Coordinate(places, np.arange(len(places)), np.zeros(len(places)))
     evaluator = Evaluator(Tape(problem.model.exact), problem.parameters)
-    unrepaired = evaluator.finish(DOUBLES, evaluator.every_step(DOUBLES, [points, points]))
+    steps = evaluator.every_step(DOUBLES, [points, points])
+    unrepaired = [steps[slot] for slot in evaluator.tape.outputs]
     for u, values in zip(problem.model.exact, unrepaired, strict=True):
         for x, value in zip(places, values, strict=True):
             assert close(value, evaluate(u, {"x": x, "y": x}, problem.parameters), 1e-14)

@@ -13,11 +13,13 @@ from ufl.core.expr import Expr
 
 from layerfem.coefficients.roots import SAME_PLACE, factors, find_zeros
 from layerfem.errors import InputError
-from layerfem.expressions.arithmetic import Array
+from layerfem.expressions.arithmetic import Array, to_fraction
 from layerfem.expressions.evaluator import Evaluator
 from layerfem.expressions.parameters import Parameters
-from layerfem.expressions.symbols import Symbol, X
-from layerfem.expressions.tape import Tape
+from layerfem.expressions.special import Call
+from layerfem.expressions.symbols import Symbol, X, number
+from layerfem.expressions.tables import Slope, Table
+from layerfem.expressions.tape import Stage, Tape
 from layergrid import Grid
 
 MAX_BREAKPOINTS = 1000
@@ -60,6 +62,7 @@ class Switches:
 
     def __init__(self, expressions: Iterable[Expr]) -> None:
         kinks, singular, seen = [], [], set()
+        self._lookups: dict[tuple[str, Expr], Table] = {}
         stack = [ufl.as_ufl(expression) for expression in expressions]
         while stack:
             node = stack.pop()
@@ -74,6 +77,10 @@ class Switches:
                     kinks.append(operands[0] - operands[1])
                 case classes.Abs():
                     kinks.append(operands[0])
+                case Call(function=Table() as table) | Call(function=Slope(table=table)):
+                    self._lookups[table.name, operands[0]] = table
+                case Call():
+                    singular += node.function.singularities(*operands)
                 case classes.Division():
                     singular.append(operands[1])
                 case classes.Sqrt() | classes.Ln():
@@ -93,6 +100,20 @@ class Switches:
         self, parameters: Parameters, interval: tuple[Fraction, Fraction], axis: Symbol = X
     ) -> Breakpoints:
         """The pieces along `axis`, from the switches that depend on that coordinate alone."""
+        found = self._from_switches(parameters, interval, axis)
+        if not self._lookups:
+            return found
+        near = {float(place): [place] for place in found.places}
+        places, complete = set(found.places), found.complete
+        for (_, argument), table in self._lookups.items():
+            rows, all_found = _places_of_rows(table, argument, parameters, found.places, axis)
+            places.update(add_place(near.setdefault(float(row), []), row) for row in rows)
+            complete &= all_found
+        return Breakpoints(tuple(sorted(places)), found.singular, complete)
+
+    def _from_switches(
+        self, parameters: Parameters, interval: tuple[Fraction, Fraction], axis: Symbol
+    ) -> Breakpoints:
         switches = sorted(self._kinks | self._singular)
         slots = [s for s in switches if self.tape.steps[s].coordinates == {axis}]
         if not slots:
@@ -111,6 +132,34 @@ class Switches:
             if slot in self._singular:
                 singular.update(found)
         return Breakpoints(tuple(sorted(places)), frozenset(singular), complete)
+
+
+def _places_of_rows(
+    table: Table, argument: Expr, parameters: Parameters, known: Sequence[Fraction], axis: Symbol
+) -> tuple[list[Fraction], bool]:
+    """Where an argument in one coordinate passes a kink of the table, and whether that is all."""
+    tape, interval = Tape([argument]), (known[0], known[-1])
+    step = tape.steps[slot := tape.outputs[0]]
+    if step.coordinates != {axis} or step.stage == Stage.STATE:
+        return [], True
+    if step.stage == Stage.AFFINE:
+        evaluator = Evaluator(tape, parameters)
+        ends = (evaluator.exactly_at(end)[slot] for end in interval)
+        first, last = (end if isinstance(end, Fraction) else to_fraction(end) for end in ends)
+        inside = (kink for kink in table.kinks if min(first, last) < kink < max(first, last))
+        shares = ((kink - first) / (last - first) for kink in inside)
+        return [interval[0] + (interval[1] - interval[0]) * share for share in shares], True
+    places, complete = [], True
+    for kink in table.kinks:
+        tape = Tape([argument - number(kink)])
+        zeros, all_found = find_zeros(Evaluator(tape, parameters), tape.outputs[0], interval, known)
+        places, complete = places + zeros, complete and all_found
+        if len(places) > MAX_BREAKPOINTS:
+            raise InputError(
+                f"the argument of {table.label} passes rows more than {MAX_BREAKPOINTS} times,"
+                " which is the limit unless it is linear in the coordinate; keep fewer rows"
+            )
+    return places, complete
 
 
 def add_place(places: list[Fraction], place: Fraction) -> Fraction:

@@ -196,6 +196,13 @@ def _step(
         return result
     if operation in SLOPES:
         return arithmetic.function(operation, *operands)
+    if step.function:
+        if step.jumps and step.stage == Stage.DATA and len(step.coordinates) == 1:
+            along = boxes[next(iter(step.coordinates))]
+            if along.probes:
+                slopes = evaluator.at_probes(slot, DOUBLES, along)
+                return arithmetic.unresolved(Interval(slopes, slopes))
+        return arithmetic.apply(step.function, *operands)
     if operation == "powi":
         return arithmetic.powi(operands[0], step.exponent)
     if operation == "select":

@@ -56,17 +56,19 @@ def _takes_any_slope(tape: Tape, size: int) -> bool:
     slopes = {unknown(i, 1) for i in range(size)}
     sloped: list[bool] = []
     signless: list[bool] = []
-    for operation, arguments, detail, _, _ in tape.steps:
+    for step in tape.steps:
+        operation, arguments, detail, _, _ = step
         own = [sloped[a] for a in arguments]
         sloped.append(any(own) or (operation == "input" and detail in slopes))
         signless.append(
             operation in ("abs", "sqrt", "exp", "cosh")
-            or (operation == "number" and detail >= 0)
-            or (operation == "powi" and detail % 2 == 0)
+            or (step.literal is not None and step.literal >= 0)
+            or (operation == "powi" and step.exponent % 2 == 0)
             or (operation in ("add", "mul") and all(signless[a] for a in arguments))
         )
         risky = operation in ("log", "tan", "pow") and own[0]
         risky |= operation == "div" and own[1]
+        risky |= step.function is not None and step.function.growth is None and own[0]
         if risky or (operation == "sqrt" and own[0] and not signless[arguments[0]]):
             return False
     return True
@@ -75,14 +77,15 @@ def _takes_any_slope(tape: Tape, size: int) -> bool:
 def _growth(tape: Tape, variable: Symbol) -> list[float]:
     """For each step, a power of the variable that bounds it; infinite if none is known."""
     powers: list[float] = []
-    for operation, arguments, detail, _, _ in tape.steps:
+    for step in tape.steps:
+        operation, arguments, detail, _, _ = step
         own = [powers[argument] for argument in arguments]
         if not own:
             power = float(detail is variable)
         elif operation == "mul":
             power = sum(own)
         elif operation == "powi":
-            power = own[0] * detail
+            power = own[0] * step.exponent
         elif operation == "div":
             power = math.inf if own[1] else own[0]
         elif operation == "select":
@@ -91,6 +94,8 @@ def _growth(tape: Tape, variable: Symbol) -> list[float]:
             power = own[0] / 2
         elif operation in ("add", "sub", "neg", "abs", "min", "max") or not any(own):
             power = max(own)
+        elif step.function and (growth := step.function.growth) is not None:
+            power = own[0] * growth if growth else 1e-9
         else:
             # Bounded functions get a tiny power, so that dividing by one is still noticed.
             power = 1e-9 if operation in ("sin", "cos", "tanh", "atan", "erf") else math.inf

@@ -12,11 +12,14 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from flint import arb, arb_mat, ctx, fmpq
 from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from layerfem.expressions.special import Special
 
 type Array = np.ndarray
 """A NumPy array of doubles or of `arb` objects, or one such number."""
@@ -118,6 +121,10 @@ class Arithmetic(ABC):
         """The error function."""
 
     @abstractmethod
+    def apply(self, function: "Special", *operands: Array) -> Array:
+        """A special function or a table."""
+
+    @abstractmethod
     def negative(self, values: Array) -> Array:
         """Where the values, or the midpoints of balls, are below zero."""
 
@@ -182,6 +189,9 @@ class Doubles(Arithmetic):
 
     def negative(self, values: Array) -> Array:  # noqa: D102
         return values < 0
+
+    def apply(self, function: "Special", *operands: Array) -> Array:  # noqa: D102
+        return function.in_doubles(*operands)
 
     def erf(self, values: Array) -> Array:  # noqa: D102
         from scipy.special import erf  # Takes as long to import as DOLFINx; few problems need it.
@@ -255,6 +265,9 @@ class Balls(Arithmetic):
 
     def erf(self, values: Array) -> Array:  # noqa: D102
         return _erf(values)
+
+    def apply(self, function: "Special", *operands: Array) -> Array:  # noqa: D102
+        return elementwise(function.at_ball, len(operands))(*operands)
 
     def negative(self, values: Array) -> Array:  # noqa: D102
         return np.asarray(_below_zero(values), dtype=bool)

@@ -7,6 +7,7 @@ from ufl import classes
 from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
 from ufl.core.expr import Expr
 
+from layerfem.expressions.special import Call
 from layerfem.expressions.symbols import ONE, PI, ZERO, Symbol, X, unknown
 
 
@@ -27,6 +28,8 @@ class _Rules(GenericDerivativeRuleset):
         if all(map(is_zero, inner)):
             return ZERO
         match node:
+            case Call():
+                return inner[0] * node.function.derivative(*operands)
             case classes.Tanh():
                 return inner[0] * (1 - node**2)
             case classes.Tan():

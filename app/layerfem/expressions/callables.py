@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from layerfem.errors import InputError
 from layerfem.expressions import algebra
 from layerfem.expressions.algebra import literal, unfolded, variables_in
+from layerfem.expressions.functions import FROM_UFL
 from layerfem.expressions.scope import Scope
 from layerfem.expressions.symbols import Parameter, Symbol, X, parameter, unknown
 from layerfem.expressions.text import canonical, suggestion
@@ -20,6 +21,7 @@ from layerfem.expressions.text import canonical, suggestion
 type Nested = Expr | list[Nested]
 
 _ARITHMETIC: dict[type, Callable[..., Expr]] = {
+    **FROM_UFL,
     classes.Product: algebra.multiply,
     classes.Division: algebra.divide,
     classes.Power: algebra.power,
@@ -203,8 +205,8 @@ class _Lowering:
             return self.scalar(lowered, component, indices)
         raise InputError(
             f"the UFL operation {type(node).__name__} is not supported; use arithmetic, exp, ln,"
-            " sqrt, sin, cos, tan, atan, sinh, cosh, tanh, erf, abs, min_value, max_value,"
-            " conditional, dx, grad and div"
+            " sqrt, sin, cos, tan and their inverses, sinh, cosh, tanh, erf, Bessel functions, abs,"
+            " sign, min_value, max_value, conditional, dx, grad and div"
         )
 
     def _terminal(self, node: Expr, component: tuple[int, ...]) -> Expr:

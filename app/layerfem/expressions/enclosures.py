@@ -16,7 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from layerfem.expressions.arithmetic import DOUBLES, Array, scalar
+from layerfem.expressions.far_field import Scaled
 from layerfem.expressions.intervals import INTERVALS, UNDERFLOW, Interval
+from layerfem.expressions.special import Special
+from layerfem.expressions.tables import Table
 
 _ZERO = scalar(0.0)
 _ONE = Interval.point(1.0)
@@ -203,6 +206,28 @@ class Enclosures:
             return np.maximum(0.75 * a.least * small, size.mignitude * (name == "sinh"))
 
         return self._composed(a, real, (slope,), floor)
+
+    def apply(self, function: Special | Scaled, a: Enclosure, *constants: Enclosure) -> Enclosure:
+        """A special function or a table."""
+        x, y, fixed = _widened(a.real, a.noise), a.imag, [constant.real for constant in constants]
+        if not y.ndim:
+            return Enclosure(function.in_intervals(x, *fixed))
+        if isinstance(function, Table):
+            return self._broken_line(function, a)
+        size, slope = function.in_intervals(x, *fixed), function.steepness(x, y, *fixed)
+        real = _widened(size, np.where(y > 0, y * slope, 0.0))
+        return self._composed(a, real, (slope,), lambda: _ZERO)
+
+    def _broken_line(self, table: Table, a: Enclosure) -> Enclosure:
+        """The line of the segment at the middle of the range; what others add is noise."""
+        middle, (slope, gap) = a.range.middle, table.tangent(a.range)
+        height, values = table.in_doubles(middle), table.in_intervals(a.range)
+        step = self.sub(a, self.unresolved(Interval(middle, middle)))
+        rise = self.mul(self.unresolved(Interval(slope, slope)), step)
+        line = self.add(rise, self.unresolved(Interval.around(height, gap)))
+        line.real.low[0], line.real.high[0] = values
+        near = gap < values.width / 2
+        return self.select(Interval(near, near), line, self.unresolved(values))
 
     def _composed(
         self, a: Enclosure, real: Interval, slope: tuple[Array, ...], floor: Callable[[], Array]

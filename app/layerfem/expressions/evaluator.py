@@ -46,9 +46,9 @@ class Evaluator(StagedTape):
         self._intermediate = set(tape.slots(Stage.DATA)) - set(read)
         self._late_outputs = [s for s in tape.outputs if tape.steps[s].stage == Stage.STATE]
         self._symbols = {slot: tape.steps[slot].symbol for slot in tape.inputs}
-        state_steps = [tape.steps[slot].operation for slot in tape.slots(Stage.STATE)]
-        self._may_amplify = not set(state_steps) <= {"input", "add", "sub", "neg"}
-        self._jumps = "negative" in state_steps
+        late = [tape.steps[slot] for slot in tape.slots(Stage.STATE)]
+        self._may_amplify = any(s.operation not in ("input", "add", "sub", "neg") for s in late)
+        self._jumps = any(step.jumps for step in late)
 
     def __call__[V](
         self,

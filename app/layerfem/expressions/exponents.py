@@ -11,8 +11,10 @@ import numpy as np
 
 from layerfem.expressions.arithmetic import Array
 from layerfem.expressions.enclosures import Enclosure, Enclosures
+from layerfem.expressions.far_field import FarField
 from layerfem.expressions.intervals import Interval
 from layerfem.expressions.parameters import PLACES, Exact, as_ball
+from layerfem.expressions.special import Special
 from layerfem.expressions.tape import Step, Tape
 
 type Powers = dict[int, Array]
@@ -22,17 +24,20 @@ _EXPONENTIALS = ("exp", "sinh", "cosh")
 _RATIONAL = ("add", "sub", "neg", "mul", "div", "powi")
 _LARGE = 30.0
 """Heuristic: the exponent from which a factor is kept apart."""
+_AWAY = 8.0
+"""Heuristic: the argument from which that of a Bessel or Airy function is."""
 
 
 @lru_cache(maxsize=256)
 def may_cancel(tape: Tape) -> bool:
     """Whether a tape multiplies or divides two terms that both hold an exponential."""
     holds: list[bool] = []
-    for operation, arguments, _, stage, _ in tape.steps:
+    for operation, arguments, detail, stage, _ in tape.steps:
         own = [holds[argument] for argument in arguments]
         if operation in ("mul", "div") and all(own) and stage:
             return True
-        holds.append(operation in _EXPONENTIALS or (operation in _RATIONAL and any(own)))
+        grows = operation in _EXPONENTIALS or (isinstance(detail, Special) and detail.leaves_range)
+        holds.append(grows or (operation in _RATIONAL and any(own)))
     return False
 
 
@@ -68,6 +73,8 @@ class Exponents:
         """The value of a step that has a large factor, or else None."""
         if step.operation in _EXPONENTIALS and np.max(operands[0].range.magnitude) > _LARGE:
             self._split[slot] = self._exponential(step, *operands)
+        elif step.function and (far := step.function.far_field(*(c.real for c in operands[1:]))):
+            self._split[slot] = self._special(slot, step.function, far, *operands)
         elif step.operation in _RATIONAL and self._split.keys() & set(step.arguments):
             pairs = zip(step.arguments, operands, strict=True)
             self._split[slot] = self._rational(
@@ -87,6 +94,28 @@ class Exponents:
         half = self._number(0.5 * (sign if step.operation == "sinh" else np.ones(())))
         join = arithmetic.sub if step.operation == "sinh" else arithmetic.add
         return join(half, self._joined(half, {key: -2 * sign})), {key: sign}
+
+    def _special(
+        self, slot: int, function: Special, far: FarField, z: Enclosure, *constants: Enclosure
+    ) -> tuple[Enclosure, Powers]:
+        """A Bessel or Airy function, whose factor is kept apart on the boxes away from 0."""
+        arithmetic = self._arithmetic
+        sign = np.where((z.range.middle < 0) & bool(far.parity), -1.0, 1.0)
+        size = arithmetic.mul(self._number(sign), z)
+        away = Interval(size.range.low > _AWAY, size.range.low > _AWAY)
+        near = arithmetic.apply(function, z, *constants)
+        w = size = arithmetic.select(away, size, Enclosure(Interval.point(_AWAY)))
+        factor = self._number(np.where(sign < 0, far.parity, 1.0))
+        if far.power:
+            rate, power = (Enclosure(Interval.point(p)) for p in (far.rate, far.power))
+            w, factor = (
+                arithmetic.div(arithmetic.pow(size, rate), rate),
+                arithmetic.pow(size, power),
+            )
+        mantissa = arithmetic.mul(factor, arithmetic.apply(far.mantissa, w))
+        self._logarithms[slot] = w
+        powers = {slot: away.low * (1.0 if far.mantissa.i else -1.0)}
+        return arithmetic.select(away, mantissa, near), powers
 
     def _rational(
         self, step: Step, operands: list[tuple[Enclosure, Powers]]

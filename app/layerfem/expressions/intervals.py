@@ -8,12 +8,15 @@ means that nothing is known. An end that underflows or overflows is moved outwar
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from flint import arb
 
 from layerfem.expressions.arithmetic import DOUBLES, Array, Unary, elementwise, scalar, to_floats
+
+if TYPE_CHECKING:
+    from layerfem.expressions.special import Special
 
 UNDERFLOW = 1e-307
 """Below this, doubles lose digits."""
@@ -259,6 +262,9 @@ class Intervals:
 
     def max(self, a: Interval, b: Interval) -> Interval:  # noqa: D102
         return Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high))
+
+    def apply(self, function: "Special", *operands: Interval) -> Interval:  # noqa: D102
+        return function.in_intervals(*operands)
 
     def negative(self, a: Interval) -> Interval:  # noqa: D102
         return Interval(np.less(a.high, 0), ~np.greater_equal(a.low, 0))

@@ -3,16 +3,19 @@
 # ruff: noqa: D102
 
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from flint import arb
+
+if TYPE_CHECKING:
+    from layerfem.expressions.special import Special
 
 
 class Operations[Value, Truth](Protocol):
     """One method for each operation of a `Tape`, on numbers and on conditions.
 
     `powi` is a positive whole power, `negative` the condition a < 0, and `both`, `either` and
-    `opposite` are and, or and not.
+    `opposite` are and, or and not. `apply` is a special function or a table.
     """
 
     def add(self, a: Value, b: Value, /) -> Value: ...
@@ -36,6 +39,7 @@ class Operations[Value, Truth](Protocol):
     def cosh(self, a: Value, /) -> Value: ...
     def tanh(self, a: Value, /) -> Value: ...
     def erf(self, a: Value, /) -> Value: ...
+    def apply(self, function: "Special", /, *operands: Value) -> Value: ...
     def negative(self, a: Value, /) -> Truth: ...
     def both(self, a: Truth, b: Truth, /) -> Truth: ...
     def either(self, a: Truth, b: Truth, /) -> Truth: ...

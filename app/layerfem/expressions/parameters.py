@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import Balls, to_ball, to_fraction
+from layerfem.expressions.special import Special
 from layerfem.expressions.symbols import Number
 from layerfem.expressions.tape import Detail, Stage, Step, Tape
 
@@ -110,6 +111,8 @@ def apply_exactly(
     if type(first) is Fraction and type(last) is Fraction:
         size = (first.numerator * last.numerator).bit_length()
         size += (first.denominator * last.denominator).bit_length()
+        if isinstance(detail, Special) and (value := detail.exactly(first)) is not None:
+            return value
         if operation == "negative":
             return operands[0] < 0
         if isinstance(detail, int) and size * detail < _MAX_RATIONAL_BITS:
@@ -117,5 +120,5 @@ def apply_exactly(
         defined = operation != "div" or operands[1] != 0
         if operation in _RATIONAL_OPERATIONS and defined and size < _MAX_RATIONAL_BITS:
             return _RATIONAL_OPERATIONS[operation](*operands)
-    extra = [detail] if operation == "powi" else []
-    return getattr(arithmetic, operation)(*map(as_ball, operands), *extra)
+    step = Step(operation, (), detail, Stage.CONSTANT)
+    return step.apply(arithmetic, [as_ball(operand) for operand in operands])

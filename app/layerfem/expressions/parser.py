@@ -6,6 +6,7 @@ from functools import partial
 from ufl import classes
 from ufl.core.expr import Expr
 
+from layerfem.expressions import functions
 from layerfem.expressions.algebra import total, variables_in
 from layerfem.expressions.calculus import substitute
 from layerfem.expressions.grammar import DERIVATIVES, Grammar, Value
@@ -71,6 +72,8 @@ class Parser(Grammar):
     def word(self, token: Token) -> Value:
         """A declared name, a derivative such as `u_x`, or a function with its arguments."""
         scope, name = self.scope, token.text
+        if name in scope.tables:
+            return self._call(token)
         if name in scope.functions:
             return self._with_arguments(token, scope.names[name])
         if name in scope.names:
@@ -169,6 +172,10 @@ class Parser(Grammar):
             example = f"{name}(x)^2" if self.next.kind in ("^", "superscript") else f"{name}(x)"
             self.fail(token, f"{name} needs brackets straight after it; write {example}")
         arguments = self.brackets()
+        if name in self.scope.tables:
+            if len(arguments) != 1:
+                self.fail(token, f"a table takes one argument, as in {name}(x)")
+            return self.apply(token, self.scope.tables[name], *arguments)
         if name == "integral":
             return self._integral(token, arguments)
         if name == "dot":
@@ -180,7 +187,11 @@ class Parser(Grammar):
                 self.fail(token, "where takes a comparison and two values: where(x < 0.5, a, b)")
             values = [self.scalar(token, argument) for argument in arguments[1:]]
             return FUNCTIONS[name](arguments[0], *values)
-        if (len(arguments) > 1) != (name in ("min", "max")):
+        if name in functions.FUNCTIONS and functions.FUNCTIONS[name][0] == 2:
+            if len(arguments) != 2:
+                example = "y, x" if name == "atan2" else "order, x"
+                self.fail(token, f"{name} takes two arguments: {name}({example})")
+        elif (len(arguments) > 1) != (name in ("min", "max")):
             count = "one argument" if len(arguments) > 1 else "two arguments or more"
             self.fail(token, f"{name} takes {count}; decimals are written as in 0.5")
         return self.apply(token, FUNCTIONS[name], *arguments)

@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
-from layerfem.expressions import algebra
+from layerfem.expressions import algebra, functions
 from layerfem.expressions.algebra import UNIT, divide, may_jump, unfolded, variables_in
 from layerfem.expressions.calculus import chain_rule, substitute
 from layerfem.expressions.symbols import (
@@ -28,6 +28,7 @@ from layerfem.expressions.symbols import (
     rate,
     unknown,
 )
+from layerfem.expressions.tables import Table
 from layerfem.expressions.text import brief, suggestion
 from layerfem.limits import MAX_DEPTH, MAX_OPERATIONS, MAX_ORDER
 
@@ -49,6 +50,8 @@ FUNCTIONS |= {
     "log10": lambda a: divide(ufl.ln(a), ufl.ln(number(10))),
     "sech": lambda a: divide(UNIT, ufl.cosh(a)),
     "coth": lambda a: divide(UNIT, ufl.tanh(a)),
+    **{name: build for name, (_, build) in functions.FUNCTIONS.items()},
+    **{f"arc{n}": functions.FUNCTIONS[f"a{n}"][1] for n in ("sin", "cos", "sinh", "cosh", "tanh")},
 }
 
 type Place = tuple[Expr | float, ...]
@@ -82,6 +85,7 @@ class Scope:
         unknowns: The names of the unknowns; `values` has their symbols.
         names: What each name stands for.
         functions: The names that may be followed by a place, as in `u(0)` or `c(x)`.
+        tables: The functions that are given by rows.
         held: What the symbols for `(F)'` stand for.
         placed: What the symbols for `u(0)` stand for.
         ends: The finite ends of the domain.
@@ -108,6 +112,7 @@ class Scope:
         self.names |= dict(zip(unknowns, self.values, strict=True))
         self.names |= {name: parameter(name) for name in parameters}
         self.functions = set(unknowns)
+        self.tables: dict[str, Table] = {}
         self.held: dict[Symbol, Held] = {}
         self.placed: dict[Symbol, Placed] = {}
         self.ends: list[Expr] = []

@@ -62,10 +62,10 @@ class StagedTape:
         self.tape = tape
         self.constants = parameters.constants(tape, PLACES)
         self._affine = tape.read_after(Stage.AFFINE)
-        self._comparisons = [
+        self._switches = [
             (slot, symbol)
             for slot in tape.slots(Stage.DATA)
-            if (step := tape.steps[slot]).operation == "negative" and len(step.coordinates) == 1
+            if (step := tape.steps[slot]).jumps and len(step.coordinates) == 1
             for symbol in step.coordinates
         ]
         self._lost_constants = [
@@ -107,15 +107,28 @@ class StagedTape:
     def _decide[V](
         self, arithmetic: ArrayOperations[V], points: Points, values: list[V]
     ) -> list[int]:
-        """Fill in the comparisons that probes decide, and list the other steps of the data."""
+        """Fill in the jumping steps that probes decide, and list the other steps of the data."""
         decided = set()
-        for slot, symbol in self._comparisons:
-            if probes := points[symbol].probes:
-                table = np.array([bool(self.exactly_at(probe)[slot]) for probe in probes])
-                values[slot] = _condition(arithmetic, table[points[symbol].subinterval])
+        for slot, symbol in self._switches:
+            if points[symbol].probes:
+                values[slot] = self.at_probes(slot, arithmetic, points[symbol])
                 decided.add(slot)
         slots = self.tape.slots(Stage.DATA)
         return [slot for slot in slots if slot not in decided] if decided else slots
+
+    def at_probes[V](self, slot: int, arithmetic: ArrayOperations[V], along: Coordinate) -> V:
+        """A step that is constant on each piece of the data, from its value at the probes."""
+        key = self.tape.fingerprints[slot], arithmetic, "probes"
+        probes, table = cast(tuple[object, Array], self._memo.get(key, (None, None)))
+        is_condition = self.tape.steps[slot].operation == "negative"
+        if probes is not along.probes and probes != along.probes:
+            exact = [self.exactly_at(probe)[slot] for probe in along.probes or ()]
+            table = np.array([bool(v) if is_condition else _round(arithmetic, v) for v in exact])
+            self._memo[key] = along.probes, table
+        if is_condition:
+            return _condition(arithmetic, table[along.subinterval])
+        picked = table.T[..., along.subinterval]
+        return cast(V, Interval(*picked) if arithmetic is INTERVALS else picked[()])
 
     def exactly_at(self, place: Fraction, stage: Stage = Stage.DATA) -> list[Exact]:
         """The steps up to `stage` with every coordinate at `place`, as fractions or balls."""

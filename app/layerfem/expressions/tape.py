@@ -5,7 +5,7 @@ from enum import IntEnum
 from fractions import Fraction
 from functools import cached_property
 from hashlib import blake2b
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import ufl
 from ufl import classes
@@ -13,11 +13,12 @@ from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
 from layerfem.expressions.operations import Operations
+from layerfem.expressions.special import Call, Special
 from layerfem.expressions.symbols import PI, Number, Parameter, Symbol, T, X, Y
 
 COORDINATES = X, Y, T
 
-type Detail = Fraction | int | Symbol | None
+type Detail = Fraction | int | Symbol | Special | None
 
 
 class Stage(IntEnum):
@@ -35,7 +36,8 @@ class Step(NamedTuple):
     Attributes:
         operation: The name of the arithmetic's method, or "number", "pi", "parameter", "input".
         arguments: The numbers of the steps that give its operands.
-        detail: The value of a number, the exponent of "powi", or the symbol.
+        detail: The value of a number, the exponent of "powi", the function of "apply", or the
+            symbol.
         stage: What it depends on.
         coordinates: Those that it depends on.
     """
@@ -63,12 +65,24 @@ class Step(NamedTuple):
         assert isinstance(self.detail, Symbol)
         return self.detail
 
+    @property
+    def function(self) -> Special | None:
+        """The function, if the step is an "apply"."""
+        return cast(Special, self.detail) if self.operation == "apply" else None
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the step is piecewise constant: a comparison, or the slope of a table."""
+        return self.operation == "negative" or bool(self.function and self.function.jumps)
+
     def apply[Value, Truth](
         self, arithmetic: Operations[Value, Truth], operands: Sequence[Value]
     ) -> Value:
         """The result for these operands."""
         if isinstance(self.detail, int):
             return arithmetic.powi(operands[0], self.detail)
+        if self.operation == "apply":
+            return arithmetic.apply(cast(Special, self.detail), *operands)
         return getattr(arithmetic, self.operation)(*operands)
 
 
@@ -186,6 +200,8 @@ class Tape:
                 return self._add(Step("parameter", (), node, Stage.CONSTANT))
             case Symbol():
                 return self._input(node)
+            case Call():
+                return self._operation("apply", *operands, detail=node.function)
             case classes.Sum():
                 return self._sum(*operands)
             case classes.Product():
@@ -263,7 +279,7 @@ class Tape:
             return strict
         return self._operation("opposite", strict)
 
-    def _operation(self, operation: str, *arguments: int, detail: int | None = None) -> int:
+    def _operation(self, operation: str, *arguments: int, detail: Detail = None) -> int:
         operands = [self.steps[argument] for argument in arguments]
         literals = [self._literal(argument) for argument in arguments]
         # Folded so that the exponents in derivatives stay whole numbers.

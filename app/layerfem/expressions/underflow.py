@@ -64,8 +64,8 @@ class Watch:
             if shadows and not shadows.keys().isdisjoint(step.arguments):
                 operands = [shadows.get(a, values[a]) for a in step.arguments]
                 shadows[slot] = step.apply(DOUBLES, operands)
-            if self._flagged:
-                self.note(slot)
+            if self._flagged or step.operation == "apply":  # SciPy clears the flags.
+                self.note(slot, suspect=step.function is not None and step.function.leaves_range)
 
     def note(self, slot: int, *, suspect: bool = False) -> None:
         """Give the step that was just computed a shadow, if it left the range or may have."""

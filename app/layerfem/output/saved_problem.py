@@ -6,7 +6,7 @@ from typing import NoReturn, NotRequired, TypedDict
 
 from layerfem.errors import InputError
 from layerfem.fem.function import saved_fraction
-from layerfem.problem.files import loads
+from layerfem.problem.files import restated
 from layerfem.problem.problem import Problem
 
 
@@ -22,6 +22,7 @@ class ProblemRecord(TypedDict):
     time: NotRequired[list[str]]
     parameters: dict[str, float]
     changed: dict[str, str]
+    tables: NotRequired[dict[str, list[list[str]]]]
 
 
 class ProblemOutline(Problem):
@@ -72,8 +73,12 @@ def problem_record(problem: Problem) -> ProblemRecord:
     if isinstance(problem, ProblemOutline):
         return problem._record
     changed = {}
+    tables = {
+        name: [[str(number) for number in row] for row in table.rows]
+        for name, table in problem.model.tables.items()
+    }
     if problem.text is not None:
-        stated = loads(problem.text).parameters.expressions
+        stated = restated(problem.text, tables).parameters.expressions
         for name, expression in problem.parameters.expressions.items():
             if str(expression) != str(stated[name]):
                 changed[name] = str(problem.parameters.exact(expression))
@@ -88,6 +93,7 @@ def problem_record(problem: Problem) -> ProblemRecord:
         "time": [str(end) for end in getattr(problem, "time", None) or ()],
         "parameters": problem.parameter_values,
         "changed": changed,
+        "tables": tables,
     }
 
 
@@ -106,8 +112,9 @@ def restored_problem(record: ProblemRecord) -> Problem:
     if outline.text is None:
         return outline
     changed = {name: saved_fraction(text) for name, text in record["changed"].items()}
+    tables = {name: list(rows) for name, rows in record.get("tables", {}).items()}
     try:
-        problem = loads(outline.text, **changed)
+        problem = restated(outline.text, tables, **changed)
     except InputError as error:
         return ProblemOutline(record, f"cannot be read ({error})")
     if (problem.unknowns, problem.parameter_values) != (outline.unknowns, values):

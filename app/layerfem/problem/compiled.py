@@ -63,9 +63,7 @@ class Terms:
     @cached_property
     def continuous(self) -> bool:
         """Whether nothing jumps as the unknowns change."""
-        return all(
-            self.values.steps[s].operation != "negative" for s in self.values.slots(Stage.STATE)
-        )
+        return not any(self.values.steps[s].jumps for s in self.values.slots(Stage.STATE))
 
     @cached_property
     def linear(self) -> bool:

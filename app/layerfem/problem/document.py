@@ -15,7 +15,7 @@ _EXAMPLES = {
     "domain": "[0, 1]",
     "boundary": '["u(0) = 0", "u(1) = 0"]',
 }
-_TABLES = ("parameters", "define", "unknown_parameters", "outputs")
+_TABLES = ("parameters", "define", "unknown_parameters", "outputs", "tables")
 _OPTIONAL = ("exact", "guess", "unknowns", "title")
 _KEYS = (*_EXAMPLES, *_OPTIONAL, "variables", "time", "initial", *_TABLES)
 _SPELLINGS = {"variable": "variables"}
@@ -119,7 +119,7 @@ def _check_not_misplaced(key: str, document: dict[str, object], kind: type = obj
 def _words(value: object) -> set[str]:
     """The words in all the formulas."""
     if isinstance(value, dict):
-        value = [entry for key, entry in value.items() if key != "title"]
+        value = [entry for key, entry in value.items() if key not in ("title", "tables")]
     if isinstance(value, list):
         return set().union(*map(_words, value))
     return set(re.findall(r"[^\W\d]\w*", value, re.ASCII)) if isinstance(value, str) else set()

@@ -5,6 +5,7 @@ import glob
 import os
 import runpy
 import traceback
+from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 
@@ -56,15 +57,28 @@ def _named(problem: Problem, name: str, overrides: dict[str, Given]) -> Problem:
     return problem.with_parameters(**overrides) if overrides else problem
 
 
-def _parse(text: str, folder: Path) -> Problem:
+def restated(text: str, tables: Mapping[str, object], /, **overrides: Given) -> Problem:
+    """Like `loads`, with these rows in place of the files under [tables]."""
+    check_size(len(text))
+    return _named(_parse(text, Path(), tables), "", overrides)
+
+
+def _parse(text: str, folder: Path, tables: Mapping[str, object] | None = None) -> Problem:
     """The problem in a text whose relative paths start from `folder`."""
+
+    def beside(name: object) -> Path:
+        # A path may come from Windows.
+        return folder / os.path.expanduser(str(name).strip().replace("\\", "/"))
+
     text = normalised(text)
-    document = _document(text)
-    if not is_mesh_file(document["domain"]):
-        return _self_contained(text)
-    # Not cached, as the other file may change. A path may come from Windows.
-    path = os.path.expanduser(str(document["domain"]).strip().replace("\\", "/"))
-    return _problem(text, document | {"domain": folder / path})
+    document, files = _document(text), dict[str, object]()
+    if is_mesh_file(document["domain"]):
+        files["domain"] = beside(document["domain"])
+    if isinstance(named := document.get("tables"), dict):
+        paths = {key: beside(v) if isinstance(v, str) else v for key, v in named.items()}
+        files["tables"] = paths if tables is None else tables
+    # With other files it is not cached, as they may change.
+    return _problem(text, document | files) if files else _self_contained(text)
 
 
 _document = lru_cache(maxsize=64)(read_document)

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from layerfem.expressions.algebra import multiply, unfolded, variables_in
 from layerfem.expressions.calculus import partial
 from layerfem.expressions.symbols import U_X, U_Y, ZERO, PointValue, U, X, Y, nodes_in
+from layerfem.expressions.tables import Table
 from layerfem.problem.domains import Box, Domain
 
 
@@ -105,6 +106,7 @@ class Model:
         time: None if the problem is steady.
         exact: The solution, if known.
         guess: Where Newton's method starts.
+        tables: The functions that are given by rows, by name.
     """
 
     coordinates: tuple[str, ...]
@@ -118,6 +120,7 @@ class Model:
     time: TimeSpan | None = None
     exact: tuple[Expr, ...] | None = None
     guess: tuple[Expr, ...] | None = None
+    tables: dict[str, Table] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:

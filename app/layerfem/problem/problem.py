@@ -8,6 +8,8 @@ from fractions import Fraction
 from os import PathLike
 from typing import Self
 
+from numpy.typing import ArrayLike
+
 from layerfem.errors import InputError
 from layerfem.expressions.parameters import Parameters
 from layerfem.expressions.parser import parse_formula
@@ -61,6 +63,7 @@ class Problem:
         time: `(start, end)`, for a problem in time.
         initial: The unknowns at the start.
         capacity: With `time` and coefficients, the factor of the added term u_t. Default 1.
+        tables: Functions of one argument for the formulas: a file of two columns, or its rows.
 
     Attributes:
         model: The normal form, shared by all values of the parameters.
@@ -108,6 +111,7 @@ class Problem:
         time: Sequence[Given] | None = None,
         initial: Given | Mapping[str, Given] | None = None,
         capacity: Given | None = None,
+        tables: Mapping[str, str | PathLike[str] | ArrayLike] | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "title")}
         given["conservative"] = conservative or None

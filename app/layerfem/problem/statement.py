@@ -15,8 +15,10 @@ from layerfem.expressions.parameters import Parameters
 from layerfem.expressions.parser import parse_formula
 from layerfem.expressions.scope import LiveConstants, Scope
 from layerfem.expressions.symbols import T, unknown_constant
+from layerfem.expressions.table_files import read_table
+from layerfem.expressions.tables import Table
 from layerfem.expressions.text import located
-from layerfem.limits import MAX_FORMULA_LENGTH, MAX_UNKNOWNS
+from layerfem.limits import MAX_FORMULA_LENGTH, MAX_TABLE_ROWS, MAX_UNKNOWNS
 from layerfem.problem import boundary, geometry, reading, values
 from layerfem.problem.conditions import ConditionReader
 from layerfem.problem.domains import Box
@@ -50,7 +52,8 @@ def read_statement(given: Mapping[str, object]) -> Statement:
 
 
 def _read_statement(given: dict[str, object]) -> Statement:
-    if sum(len(text) + 1 for text in reading.texts_in(given)) > MAX_FORMULA_LENGTH:
+    formulas = reading.texts_in({key: value for key, value in given.items() if key != "tables"})
+    if sum(len(text) + 1 for text in formulas) > MAX_FORMULA_LENGTH:
         raise InputError(
             f"the formulas are past the limit of {MAX_FORMULA_LENGTH} characters in all; name"
             " repeated parts in [define]"
@@ -87,6 +90,7 @@ def _read_statement(given: dict[str, object]) -> Statement:
         time=time,
         exact=exact,
         guess=guess,
+        tables=scope.tables,
     )
     parameters = values.refreshed(parameters, scope.live)
     return Statement(model, parameters, tuple(reader.ties), scope.live)
@@ -104,7 +108,8 @@ def _declarations(given: Mapping[str, object]) -> tuple[Scope, Parameters, dict[
             raise InputError("they are supported only in steady problems in one dimension")
     with located("define"):
         defined = values.table(given.get("define"), [*parameters.expressions, *starts])
-    declared = [*parameters.expressions, *starts, *defined]
+    tables = _tables(given.get("tables"), [*parameters.expressions, *starts, *defined])
+    declared = [*parameters.expressions, *starts, *defined, *tables]
     labels, unknowns, assumed = find_names(given, declared, dimension)
     if not unknowns:
         count = _count_unknowns(given, Scope(parameters.expressions, dimension, ["u"], labels))
@@ -114,7 +119,7 @@ def _declarations(given: Mapping[str, object]) -> tuple[Scope, Parameters, dict[
             names = ["u"] if count == 1 else [f"u{i + 1}" for i in range(count)]
             unknowns = values.declare(names, [*declared, *labels])
     scope = Scope(parameters.expressions, dimension, unknowns, labels, live)
-    scope.coordinates_assumed = assumed
+    scope.coordinates_assumed, scope.tables = assumed, tables
     if assumed and labels[0] != "x" and labels[0] not in declared:
         del scope.names[labels[0]]
     constants = {}
@@ -124,6 +129,21 @@ def _declarations(given: Mapping[str, object]) -> tuple[Scope, Parameters, dict[
     scope.names |= {name: unknown_constant(name) for name in starts}
     _define(defined, scope)
     return scope, parameters, constants
+
+
+def _tables(given: object, taken: list[str]) -> dict[str, Table]:
+    with located("tables"):
+        sources = values.table(given, taken)
+    tables = {}
+    for name, source in sources.items():
+        with located(f"table {name}"):
+            tables[name] = read_table(name, source)
+            if sum(len(table.rows) for table in tables.values()) > MAX_TABLE_ROWS:
+                raise InputError(
+                    f"the tables have more than {MAX_TABLE_ROWS} rows in all, which is the limit;"
+                    " keep fewer"
+                )
+    return tables
 
 
 def _count_unknowns(given: Mapping[str, object], scope: Scope) -> int:

@@ -24,7 +24,7 @@ SLIVER = fmpq(1, 10**390)
 """The half width of the gap left round a place that is not known exactly."""
 
 _NEARLY_ZERO = arb(10) ** -300
-_SWITCHING = {"negative", "abs", "min", "max", "sqrt", "pow"}
+_SWITCHING = {"negative", "abs", "min", "max", "sqrt", "pow", "apply"}
 
 type Tube = list[list[tuple[arb, ...]]]
 """By unknown, cell and order of the derivative: how far from w the coefficients must hold."""

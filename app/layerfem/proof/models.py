@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 from flint import arb, arb_poly, arb_series, ctx
 
+from layerfem.expressions.special import Special
+from layerfem.proof.errors import UnprovedError
 from layerfem.proof.ranges import NAN, ONE, UNKNOWN, ZERO, Range, chebyshev_range, valuation
 
 type Truth = bool | None
@@ -231,6 +233,24 @@ class Models:
         return self._primitive(
             a, arb.erf, lambda p: self.mul(height, self.exp(self.neg(self.powi(p, 2))))
         )
+
+    def apply(self, function: Special, a: Model, *constants: Model) -> Model:
+        """A special function, by Taylor's formula about a(0) with Lagrange's remainder."""
+        fixed = [constant.polynomial[0] for constant in constants]
+
+        def series(at: arb, terms: int) -> list[arb]:
+            if (found := function.series(at, terms, *fixed)) is None:
+                raise UnprovedError("certificates do not cover tables; leave out the certificate")
+            return found
+
+        def expand(p: arb_poly) -> arb_poly:
+            step = Model(p.right_shift(1).left_shift(1))
+            total = constant(series(self.range(Model(p)).ball, self.terms)[-1])
+            for coefficient in reversed(series(p[0], self.terms - 1)):
+                total = self.add(self.mul(total, step), constant(coefficient))
+            return total.polynomial
+
+        return self._function(a, Range.of(series(self.range(a).ball, 1)[0]), expand)
 
     def _hyperbolic(self, a: Model, sign: int, rule: Callable[[], Range]) -> Model:
         rising, falling = self.exp(a), self.exp(self.neg(a))

@@ -13,6 +13,7 @@ from layerfem.problem.problem import Problem
 from layerfem.ranks import working_on, world
 from layerfem.solution import Solution
 from layerfem.solving.choice import solver_for
+from layerfem.solving.table_ranges import check_table_ranges
 from layergrid import Grid, MeshSpec
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ def solve(
     began = time.perf_counter()
     with checked_imports(), working_on(comm):
         solution = solver_for(problem, options).solve(start)
+        check_table_ranges(solution)
         solution.comm = world() if problem.dimension == 2 else None
     solution.seconds = time.perf_counter() - began
     return solution
