@@ -122,7 +122,7 @@ def _centred(function: Callable[..., arb], slope: Callable[[arb], arb], a: arb, 
                 or extra > _MAX_EXTRA_BITS
             ):
                 if not all(ball.is_exact() for ball in order):
-                    value = function(a.mid(), *order)
+                    value += arb(0, abs(function(a.mid(), *order) - value).upper())
                 break
         extra *= 4
     if a.is_exact():
