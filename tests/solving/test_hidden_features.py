@@ -1,19 +1,13 @@
-"""Data that samples could pass over. Each case has the right answer or none, never a wrong one."""
+"""Data that samples could pass over, and data that is not finite."""
 
 import math
 
 import pytest
 
 import layerfem as lf
-from truth import problem_from
+from truth import assert_honest, closed_form, problem_from
 
-
-def middle_or_refusal(problem, tol=1e-5):
-    try:
-        solution = lf.solve(problem, tol=tol)
-    except lf.LayerfemError:
-        return None
-    return solution if solution.converged else None
+INSULATED = ["u'(0) = 0", "u(1) = 0"]
 
 
 def green(place):
@@ -39,16 +33,104 @@ def test_source_is_found(source):
     assert solution(0.5) == pytest.approx(SOURCES[source], rel=1e-5, abs=0)
 
 
+def assert_value(solution, place, expected, guarantee="bound"):
+    """`expected` is right to twelve digits."""
+    assert solution.converged and solution.guarantee == guarantee, solution.reason
+    assert abs(solution(place) - expected) <= solution.error + 1e-12 * abs(expected)
+
+
+def test_a_jump_narrower_than_doubles():
+    problem = problem_from("-u'' = where((x - 0.3141593)^2 < 1e-34, 1e17, 0)")
+    assert_value(lf.solve(problem, tol=1e-5), 0.5, 2 * green(0.3141593))
+
+
+def test_a_peak_narrower_than_doubles_is_refused_with_the_remedy():
+    with pytest.raises(lf.InputError, match=r"near x = 0\.707107.* x minus that place"):
+        lf.solve(problem_from("-u'' = 1e17*exp(-((x^2 - 0.5)/1e-17)^2)"), tol=1e-5)
+
+
+@pytest.mark.parametrize(("place", "mirrored"), [(1e-7, False), (1e-7, True), (1e-20, False)])
+def test_a_source_beside_a_singularity(place, mirrored):
+    x, ends = ("(1 - x)", ["u(0) = 0", "u'(1) = 0"]) if mirrored else ("x", INSULATED)
+    solution = lf.solve(problem_from(f"-u'' = 1 + exp(-log({x}/{place})^2)/{x}", ends))
+    assert_value(solution, int(mirrored), 0.5 + ROOT_PI * (1 - place * math.exp(0.25)))
+
+
+@pytest.mark.parametrize(("power", "depth"), [(8, 11), (2, 30), (3, 19)])
+def test_a_source_made_of_nested_powers(power, depth):
+    source = "(" * depth + "1 - (x - 0.3137)^2" + f")^{power}" * depth
+    solution = lf.solve(problem_from(f"-u'' = 1 + 1e5*{source}", INSULATED))
+    n = power**depth
+    weight = 1e5 * ROOT_PI / math.sqrt(n + 0.75)  # The beta function B(1/2, n + 1).
+    assert_value(solution, 0, 0.5 + weight * (1 - 0.3137))
+
+
+def test_a_faint_source_where_the_diffusion_is_fainter():
+    # The first source, 1e20 times as large, moves u by 1/8 at most.
+    peak = "1e-15*exp(-((sin(x) - sin(0.75))/1e-5)^2)*cos(x)"
+    equation = f"-(where(x < 0.5, 1, 1e-20)*u')' = where(x < 0.5, 1, {peak})"
+    solution = lf.solve(problem_from(equation), tol=1e-6)
+    assert solution.converged and solution.guarantee == "bound"
+    assert solution(0.75) == pytest.approx(ROOT_PI / 8 + 1 / 16, rel=1e-4)
+
+
 @pytest.mark.parametrize(
-    ("source", "expected"),
+    ("equation", "message"),
     [
-        ("where((x - 0.3141593)^2 < 1e-34, 1e17, 0)", 2 * green(0.3141593)),
-        ("1e17*exp(-((x^2 - 0.5)/1e-17)^2)", ROOT_PI / math.sqrt(2) * green(0.5**0.5)),
+        ("-u'' = 1 + 1e-30/(1 - sin(3*x))", r"unbounded .* x = 0\.523599"),
+        ("-u'' + u^3 = 1 + 1e-30/(1 - sin(3*x))", r"unbounded .* x = 0\.523599"),
+        ("-u'' = 1/x", "x = 0: .* no integral"),
+        ("-u'' = 1/(x - 0.3)", "x = 0.3: .* no integral"),
+        ("-u'' = 1 + 1e-30/x^1.01", "x = 0: .* no integral"),
+        ("-u'' = 1/(x*log(x/2))", "x = 0: .* no integral"),
     ],
 )
-def test_source_narrower_than_doubles(source, expected):
-    if solution := middle_or_refusal(problem_from(f"-u'' = {source}")):
-        assert solution(0.5) == pytest.approx(expected, rel=1e-4)
+def test_a_pole_without_an_integral_is_refused(equation, message):
+    with pytest.raises(lf.InputError, match=message):
+        lf.solve(problem_from(equation, INSULATED))
+
+
+@pytest.mark.parametrize(
+    ("equation", "ends", "exact"),
+    [
+        ("-u'' = 1/sqrt(x)", INSULATED, "4*(1 - x^1.5)/3"),
+        ("-u'' = 1/sqrt(1 - x)", ["u(0) = 0", "u'(1) + u(1) = 4/3"], "4*(1 - (1 - x)^1.5)/3"),
+        ("-u'' = log(x)", INSULATED, "where(x > 0, -x^2*log(x + 1e-99)/2, 0) + 3*(x^2 - 1)/4"),
+        ("-u'' = x^-0.9", INSULATED, "(1 - x^1.1)/0.11"),
+        ("-u'' = x^-0.9", None, "(x - x^1.1)/0.11"),
+        ("-u'' = abs(x - 0.3)^-0.5", None, "4*(0.3^1.5*(1 - x) + 0.7^1.5*x - abs(x - 0.3)^1.5)/3"),
+        ("-u'' = (1 + x)^-2*(1 - x^2)^-0.5*(1 + x)^2.5", None, "4*(1 - x - (1 - x)^1.5)/3"),
+        ("-u'' - 2*u'/x = 1/sqrt(x)", INSULATED, "(1 - x^1.5)/3.75"),
+        ("-u'' + u/sqrt(x) = 1.75/sqrt(x) - x", INSULATED, "1 - x^1.5"),
+        ("-u'' + u^3 = 0.75/sqrt(x) + (1 - x^1.5)^3", INSULATED, "1 - x^1.5"),
+        ("-1e-8*u'' + u = 1 - x^1.5 + 0.75e-8/sqrt(x)", INSULATED, "1 - x^1.5"),
+        ("-u'' = max(x, 0)^0.5", None, "(x - x^2.5)/3.75"),
+        ("-u'' = max(x - 0.5, 0)^0.5", None, "(0.5^2.5*x - max(x - 0.5, 0)^2.5)/3.75"),
+        ("-u'' = max(x - 0.5, 0)^1.5", None, "(0.5^3.5*x - max(x - 0.5, 0)^3.5)/8.75"),
+        ("-u'' = x/(exp(x) - 1)*(exp(x) - 1)", None, "(x - x^3)/6"),
+    ],
+)
+def test_integrable_singularities_get_a_bound(equation, ends, exact):
+    assert_honest(lf.solve(problem_from(equation, ends)), closed_form(exact), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("equation", "cause"),
+    [
+        ("-u'' + u'/sqrt(x) = 0.75/sqrt(x) - 1.5", "coefficient is too large, or unbounded"),
+        ("-u'' - u/sqrt(x) = x - 0.25/sqrt(x)", "coefficient is too large, or unbounded"),
+    ],
+)
+def test_an_unbounded_coefficient_gets_an_estimate(equation, cause):
+    solution = lf.solve(problem_from(equation, INSULATED))
+    assert_honest(solution, closed_form("1 - x^1.5"), 1e-8, guarantee="estimate")
+    assert cause in solution.reason
+
+
+def test_data_that_cancels_far_from_its_singular_place_gets_an_estimate():
+    solution = lf.solve(problem_from("-u'' = x^2/(1 - cos(x))*2*sin(x/2)^2"))
+    assert_honest(solution, closed_form("(x - x^4)/12"), 1e-8, guarantee="estimate")
+    assert "cancel" in solution.reason
 
 
 @pytest.mark.parametrize(
@@ -59,21 +141,22 @@ def test_source_narrower_than_doubles(source, expected):
         ("1e3*2^(-1e8*(u - 0.3)^2)", (0, 1)),
         ("1e3*(1 - (u - 0.3)^2)^100000000", (0, 1)),
         ("1e-25*((u - 0.3)^2 + 1e-12)^(-2.5)", (0, 1)),
+        ("1 + max(0, 1e3 - 1e12*abs(u - 0.0537))", (0, 0)),
     ],
 )
 def test_peak_of_a_nonlinear_term(term, ends):
-    # Each is a point source of weight above 0.1, which lifts the straight line by more than 0.01.
+    # Each is a point source whose place Newton's method would have to move by many widths.
     conditions = [f"u({at}) = {value}" for at, value in enumerate(ends)]
-    if solution := middle_or_refusal(problem_from(f"-u'' = {term}", conditions)):
-        assert solution(0.5) > sum(ends) / 2 + 0.01
+    with pytest.raises(lf.SolverError, match=r"no solution was found|did not converge"):
+        lf.solve(problem_from(f"-u'' = {term}", conditions), tol=1e-5)
 
 
 def test_residual_that_underflows():
     problem = problem_from("-u'' + 1e-40*u = 0", ["u(0) = 1e-290", "u(1e20) = 0"], (0, 1e20))
-    if solution := middle_or_refusal(problem):
-        assert solution(5e19) == pytest.approx(
-            1e-290 * math.sinh(0.5) / math.sinh(1), abs=solution.error
-        )
+    solution = lf.solve(problem, tol=1e-5)
+    exact = 1e-290 * math.sinh(0.5) / math.sinh(1)
+    assert not solution.converged and solution.guarantee == "bound"
+    assert abs(solution(5e19) - exact) <= min(solution.error, 1e-12 * exact)
 
 
 @pytest.mark.parametrize("condition", ["u'(0) = 1", "u'(0) = u(0)"])

@@ -1,7 +1,6 @@
 """True error <= reported error <= tolerance, against closed forms."""
 
 import math
-from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 
@@ -123,16 +122,6 @@ def test_faint_narrow_source_matters_at_a_tight_tolerance():
     assert float(solution.precise("0.5") - Decimal("0.125")) == pytest.approx(
         extra, rel=1e-5, abs=0
     )
-
-
-def test_narrow_peak_in_the_unknown_is_not_passed_over():
-    problem = problem_from("-u'' = 1 + max(0, 1e3 - 1e12*abs(u - 0.0537))")
-    # Two point sources of weight 1e-6/u' where u = 0.0537, to first order. A refusal will do.
-    slope = math.sqrt(0.25 - 2 * 0.0537)
-    lift = 1e-6 / slope * (0.5 - slope)
-    with suppress(lf.SolverError):
-        solution = lf.solve(problem, tol=1e-6)
-        assert abs(solution(0.5) - 0.125 - lift) <= solution.error + 1e-11
 
 
 @pytest.mark.parametrize("seed", [17, 47, 58])

@@ -12,7 +12,7 @@ from truth import problem_from
         ("-u'' = 1/(x - 0.3)", "singular at x = 0.3"),
         ("-u'' = 1/(1 - cos(x - 0.3))", "singular at x = 0.3"),
         ("-u'' = tan(2*x)", "singular at x = 0.785398"),
-        ("-u'' = log(x)", "singular at x = 0"),
+        ("-u'' = log(x)/x^2", "singular at x = 0"),
         ("-u'' = 1/(x^2 - sqrt(2)*x + 1/2)", "near x = 0.7071"),
         ("-u'' = sqrt(x - 0.5)", "not finite"),
         ("-(x - 0.4)*u'' + u = 1", "x = 0.4"),

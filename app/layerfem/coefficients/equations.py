@@ -1,6 +1,7 @@
 """A problem in one dimension, with its parameters set and its data checked, ready to evaluate."""
 
 from collections.abc import Iterable
+from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, NoReturn
 
@@ -46,6 +47,8 @@ class Equations:
         breakpoints: Where the data is smooth.
         axes: For each (end, unknown) with an axis of symmetry, the power of the distance with
             which the diffusion vanishes there.
+        poles: The places where the data is unbounded but integrable, each with the power of one
+            over the distance with which it grows.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -60,6 +63,7 @@ class Equations:
         self.length = float(right - left)
         self.breakpoints = self.compiled.switches.breakpoints(problem.parameters, self.interval)
         self._evaluators: dict[Tape, Evaluator] = {}
+        self.poles: dict[Fraction, float] = {}
         self.axes: dict[tuple[int, int], float] = {}
         for subinterval in range(len(self.breakpoints.probes)):
             for place in self.breakpoints.places[subinterval : subinterval + 2]:
@@ -151,9 +155,9 @@ class Equations:
         subinterval = len(self.breakpoints.probes) - 1 if end else 0
         return Coordinate(self.interval, end, zero, self.breakpoints.probes, subinterval)
 
-    def refuse(self, message: str) -> NoReturn:
+    def refuse(self, message: str, kind: type[InputError] = InputError) -> NoReturn:
         """Raise an InputError that names the problem."""
-        raise InputError(f"{self.problem.name}: {message}" if self.problem.name else message)
+        raise kind(f"{self.problem.name}: {message}" if self.problem.name else message)
 
 
 def _normalised(table: Array) -> tuple[Array, Array, Array]:

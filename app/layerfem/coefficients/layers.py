@@ -8,8 +8,7 @@ import numpy as np
 
 from layerfem.coefficients.breakpoints import MAX_BREAKPOINTS, add_place
 from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.features import feature_places
-from layerfem.coefficients.roots import factors, find_zeros
+from layerfem.coefficients.roots import factors, feature_places, find_zeros
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.evaluator import Coordinate
 

@@ -1,4 +1,4 @@
-"""Places where the data is not finite: the axis of a cylinder or a sphere, or a refusal.
+"""Places where the data is not finite: an integrable pole, an axis, or a refusal.
 
 At the distance d from an end, let an equation divided by its diffusion be
 
@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from flint import arb
 
+from layerfem.errors import InadmissibleError, InputError
 from layerfem.expressions.arithmetic import Array, to_floats
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.parameters import PLACES, as_ball
@@ -38,6 +39,9 @@ _GROWTH = 1.1
 
 _TRIAL_VALUES = TYPICAL_VALUE, -1.913, 27.59
 """Unrelated values, at which a condition that asks for a zero slope must hold alike."""
+
+_STEEPEST = 0.98
+"""The highest order of a pole that counts as integrable; `_NEAR` gives 0.998 for 1/(d log d)."""
 
 _NEWTON_STEPS = 20
 
@@ -72,6 +76,8 @@ def symmetric_unknowns(
 ) -> dict[int, float]:
     """The unknowns for which a place, seen from one subinterval, is an axis of symmetry.
 
+    An integrable pole there is entered in `equations.poles`.
+
     Returns:
         For each, the power of the distance with which its diffusion vanishes: 2 for (x^2 u')'.
 
@@ -89,14 +95,20 @@ def symmetric_unknowns(
         ]
         symmetric = {}
         for i, (form, condition) in enumerate(zip(forms, conditions, strict=True)):
-            if not any(map(grows, (form.b, form.c[i], form.rest))):
+            terms = form.rest, form.b, *form.c, *(c * form.distance for c in form.c)
+            if orders := [order(term) for term in terms if grows(term) and not _diverges(term)]:
+                equations.poles[place] = max(equations.poles.get(place, 0.0), *orders)
+            if not any(map(_diverges, (form.b, form.c[i], form.rest))):
                 continue
             name, at = equations.problem.unknowns[i], f"{float(place):.12g}"
             remedy = _POLE if end is None else _remedy(form, i, condition, f"{name}({at})")
             if remedy:
+                # If only the source has no integral, every solution has an infinite slope there.
+                hopeless = condition.value is None and not any(map(_diverges, (form.b, *form.c)))
                 equations.refuse(
                     f"the equation for {name} is singular at x = {at}: its data is not finite"
-                    f" there, or its diffusion vanishes; {remedy}"
+                    f" there and has no integral, or its diffusion vanishes; {remedy}",
+                    InadmissibleError if hopeless else InputError,
                 )
             if condition.zero_slope:
                 ratios = form.k[1] / form.k[0], form.distance[1] / form.distance[0]
@@ -119,7 +131,7 @@ def _remedy(form: LocalForm, i: int, condition: EndCondition, value: str) -> str
         return _POLE
     n, m = -_limit(scaled_b), _limit(scaled_c)
     given = arb(TYPICAL_VALUE) if condition.value is None else condition.value
-    bounded_source = not grows(form.rest - form.c[i] * given)
+    bounded_source = not _diverges(form.rest - form.c[i] * given)
     if m > 0:
         if condition.value is not None and not grows(form.rest):
             return ""
@@ -130,11 +142,11 @@ def _remedy(form: LocalForm, i: int, condition: EndCondition, value: str) -> str
             f"every bounded solution has {value} = {float(_nearest_simple(admitted)):.12g}, so give"
             " that condition"
         )
-    if m == 0 and n > 0 and not grows(form.rest) and not grows(form.c[i]):
+    if m == 0 and n > 0 and not _diverges(form.rest) and not _diverges(form.c[i]):
         slope = value.replace("(", "'(", 1)
         advice = f"on the axis of a cylinder or a sphere, give the condition {slope} = 0"
         return "" if condition.zero_slope else advice
-    if m == 0 and n <= 0 and (bounded_source or not grows(form.rest)):
+    if m == 0 and n <= 0 and (bounded_source or not _diverges(form.rest)):
         return "" if condition.value is not None else f"give a condition on the value {value}"
     return _POLE
 
@@ -208,6 +220,17 @@ def _limit(values: Array) -> float:
     """The limit of a bounded quantity, from its values at `_NEAR`."""
     near, nearer = np.abs(values)
     return float(values[1]) if nearer > 0 and nearer * _GROWTH > near else 0.0
+
+
+def order(values: Array) -> float:
+    """The a of a quantity that grows like distance^-a, from its values at `_NEAR`."""
+    near, nearer = np.abs(values)
+    return float((nearer / near).log() / as_ball(_NEAR[0] / _NEAR[1]).log())
+
+
+def _diverges(values: Array) -> bool:
+    """Whether a quantity has no integral, from its values at `_NEAR`."""
+    return grows(values) and not order(values) <= _STEEPEST
 
 
 def grows(values: Array) -> bool:

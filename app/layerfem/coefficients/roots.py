@@ -22,6 +22,8 @@ _PARTS = 16
 _LEVELS = 12
 _MAX_BOXES = 2**14
 _KEEP_ZEROS = ("neg", "abs", "sqrt", "powi", "sinh", "tanh", "atan", "erf")
+_WITHOUT_FEATURES = ("add", "sub", "neg", "mul", "select", "both", "either", "opposite")
+_MILD_POWER = 8
 
 
 def factors(tape: Tape, slot: int) -> set[int]:
@@ -78,6 +80,27 @@ def find_zeros(
             if at_a is not None and at_b is not None and at_a * at_b < 0:
                 zeros.append(_polish(evaluator, slot, (a, at_a), (b, at_b)))
     return zeros, complete
+
+
+def feature_places(evaluator: Evaluator, interval: tuple[Fraction, Fraction]) -> list[Fraction]:
+    """The zeros of terms like x - m inside nonlinear operations: where features tend to sit."""
+    return [
+        z for slot in inner_lines(evaluator.tape) for z in _affine_zero(evaluator, slot, interval)
+    ]
+
+
+def inner_lines(tape: Tape) -> list[int]:
+    """The terms a x + b that reach a function, a denominator or a high power."""
+    inner: list[int] = []
+    for slot in tape.needed_by(tape.outputs):
+        step = tape.steps[slot]
+        if step.operation == "div":
+            inner.append(step.arguments[1])
+        elif step.operation not in _WITHOUT_FEATURES and (
+            step.operation != "powi" or step.exponent > _MILD_POWER
+        ):
+            inner += step.arguments
+    return sorted(set(tape.needed_by(inner)) & set(tape.read_after(Stage.AFFINE)))
 
 
 def _affine_zero(

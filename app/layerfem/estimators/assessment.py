@@ -16,7 +16,6 @@ from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.linearisation import Linearisation
-from layerfem.fem.interval.sampling import unseen_cells
 from layerfem.fem.protocols import Approximation, Discretisation
 from layerfem.solvers.newton import Solved
 
@@ -82,21 +81,36 @@ def assess(
                 f" {w.grid.nodes[cell]:.6g}; check for a root or logarithm of a quantity that"
                 " reaches zero there"
             )
-        local = needed / operator.scale, _rounding(w, operator, corrections)
-        if (hidden := unseen_cells(equations, w)).any():
+        residual = operator.residual
+        influence = _influence(operator, corrections)
+        local = (
+            influence * needed / operator.scale + residual.shift,
+            influence * _rounding(w, operator, corrections),
+        )
+        if (hidden := np.isinf(residual.remainder).any(axis=0) | operator.unresolved).any():
             sizes = np.maximum(w.sizes, local[0].max(axis=1))
-            reason = "a nonlinear term has a pole or a peak that the solution crosses unresolved"
+            reason = (
+                f"near x = {w.grid.nodes[np.argmax(hidden)]:.6g} a term has a pole, or a peak that"
+                " the mesh does not resolve"
+            )
             return ErrorEstimate(sizes, "estimate", reason, sizes[:, None] * hidden, local[1]), None
         reason = structural_obstacle(equations)
         if not reason and not barriers.is_elliptic(operator):
             reason = "the diffusion coefficient is not positive everywhere"
-        doubtful = None
+        doubtful, shift = None, residual.shift.max(axis=1)
+        if residual.doubts and not reason:
+            reason = next(iter(residual.doubts.values())).doubt
+            if coarse := [cell for cell, phi in residual.doubts.items() if phi.coarse]:
+                doubtful = np.isin(np.arange(w.grid.cells), coarse)
         if not reason:
             best, computed = _best_barrier(w, operator, corrections, needed, jacobian, enough)
             if best is not None:
-                return ErrorEstimate(best.heights, "bound", "", *local, best), None
+                errors, (indicators, rounding) = best.heights + shift, local
+                if (errors <= enough).all():  # Finer cells would only tighten enclosures.
+                    rounding = np.where(residual.mostly_unseen, indicators, rounding)
+                return ErrorEstimate(errors, "bound", "", indicators, rounding, best), None
             reason, doubtful = _why_no_barrier(operator, computed)
-        errors = _estimate(w, operator, corrections, needed, jacobian)
+        errors = _estimate(w, operator, corrections, needed, jacobian) + shift
         return ErrorEstimate(errors, "estimate", reason, *local), doubtful
 
 
@@ -148,6 +162,25 @@ def _why_no_barrier(operator: Operator, tried: Barrier) -> tuple[str, Array | No
             None,
         )
     return "no barrier function was found on this mesh", ~(tried.margin > 0).all(axis=(0, 2))
+
+
+def _influence(operator: Operator, corrections: NodalCorrections) -> Array | float:
+    """Heuristic: by how much a cell's residual counts for more than its local error.
+
+    Tiny cells at a singular place hold much of the residual's mass. That acts as far as the nearest
+    end that fixes u, or as convection and reaction let it.
+    """
+    equations, grid = operator.residual.equations, operator.residual.cells.grid
+    if not equations.breakpoints.singular:
+        return 1.0
+    fixed = corrections.dirichlet.copy()
+    for end, i in equations.axes:
+        fixed[i, end] = True
+    distances = np.array([np.cumsum(grid.widths), np.cumsum(grid.widths[::-1])[::-1]])
+    reach = np.where(fixed[..., None], distances, equations.length).min(axis=1)
+    diffusion, convection, reaction = operator.parts
+    spread = diffusion * grid.widths / reach + np.sqrt(diffusion) * np.sqrt(reaction)
+    return np.maximum(operator.scale / (spread + convection + reaction), 1.0)
 
 
 def _rounding(w: Field, operator: Operator, corrections: NodalCorrections) -> Array:

@@ -15,7 +15,10 @@ from layerfem.expressions.intervals import UNDERFLOW
 from layerfem.fem.interval.linearisation import Linearisation
 
 SAMPLING_ALLOWANCE = 2.0
-"""The residual between the samples is taken to be at most this multiple of the largest sample."""
+"""A polynomial of degree m = 2n/3 exceeds its n + 1 Chebyshev samples by at most this factor."""
+
+_MISSING_END = 5.0
+"""Its value at an end exceeds the others by at most 2n/(n - m) - 1, as Fejér's kernel shows."""
 
 _POLYNOMIAL_ALLOWANCE = 1.42
 _REPAIRS = 5
@@ -56,10 +59,15 @@ class Barrier:
 def demand(operator: Operator, corrections: NodalCorrections) -> Array:
     """By unknown and cell: what M z must make up for, the cusps at the jumps of w included."""
     residual = operator.residual
-    needed = residual.inside.magnitude + corrections.cost(residual.nodal.magnitude)
+    whole = np.broadcast_to(operator.valid, residual.inside.low.shape).all(axis=-1)
+    allowance = SAMPLING_ALLOWANCE * np.where(whole, 1.0, _MISSING_END)
+    # With R = p + e: |R| <= allowance max|p(x_j)| + |e|, and |p(x_j)| <= |R(x_j)| + |e|.
+    remainder = np.where(np.isinf(residual.remainder), 0.0, residual.remainder)
+    inside = allowance * (operator.largest(residual.inside.magnitude) + remainder) + remainder
+    cusps = SAMPLING_ALLOWANCE * operator.largest(corrections.cost(residual.nodal.magnitude))
     # A residual that underflows is not zero, unless there is nothing to underflow.
     floor = 100 * UNDERFLOW if residual.local_sizes.any() else 0.0
-    return SAMPLING_ALLOWANCE * operator.largest(needed) + floor
+    return inside + cusps + floor
 
 
 def check(
@@ -249,7 +257,7 @@ def check_in_tube(barrier: Barrier, operator: Operator) -> Barrier | None:
         wide = Operator(operator.residual, tube)
         corrections = NodalCorrections(wide, barrier.corrections.reach)
         barrier = check(wide, corrections, barrier.shape, demand(wide, corrections))
-        if not (np.isfinite(barrier.factor) and is_elliptic(wide)):
+        if not (np.isfinite(barrier.factor) and is_elliptic(wide)) or wide.unresolved.any():
             return None
         if all((e <= r).all() for e, r in zip(_extents(barrier), tube, strict=True)):
             return barrier

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from layerfem.coefficients.equations import state_of
-from layerfem.coefficients.features import feature_places
+from layerfem.coefficients.roots import feature_places
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import PointValue, Unknown, symbols_in

@@ -7,9 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from layerfem.coefficients.equations import state_of
 from layerfem.estimators.residual import ENDS, Residual, ends_of, state_for
 from layerfem.expressions.arithmetic import Array
 from layerfem.expressions.intervals import INTERVALS, Interval
+from layerfem.fem.interval.sampling import remainders_along
 from layerfem.problem.compiled import Entry
 
 _NORMAL = np.array([-1.0, 1.0])
@@ -55,6 +57,7 @@ class Operator:
         end_signs: By unknown and end: the sign that brings the condition to the form above.
         valid: The samples at which the equation makes sense.
         couplings: |c_ij| for i != j.
+        unresolved: The cells in which no enclosure shows what the coefficients do between samples.
     """
 
     def __init__(self, residual: Residual, tube: list[Array] | None = None) -> None:
@@ -69,6 +72,9 @@ class Operator:
         strong = equations.compiled.strong
         state = state_for(strong.jacobian, enclosures)
         entries = equations.jacobian(strong, INTERVALS, residual.where, state)
+        self.unresolved = np.zeros(shape[1], dtype=bool)
+        if tube is not None or equations.compiled.linear:
+            entries = self._between_samples(entries, tube)
         middle = shape[1] // 2, shape[2] // 2
         self.signs = -np.sign(
             [
@@ -95,6 +101,32 @@ class Operator:
             for end, i in equations.axes:
                 self.valid[i, -end, -end] = False  # Rounding may leave it finite at x = pi.
         self._set_nodes(enclosures)
+
+    def _between_samples(
+        self, entries: dict[Entry, Interval], tube: list[Array] | None
+    ) -> dict[Entry, Interval]:
+        """Widen the coefficients by twice their remainders, but not beyond their ranges.
+
+        Each sample then holds the polynomial that is within the remainder of the coefficient, with
+        that remainder to spare. In a cell at a singular place the samples stand as they are.
+        """
+        equations, w = self.residual.equations, self.residual.w
+        reach = tube and state_of(part.max(axis=-1) for part in tube)
+        found = remainders_along(equations, equations.compiled.strong.jacobian, w, reach or None)
+        if found is None:
+            return entries
+        regular = ~self.residual.on_singular_place.any(axis=-1)
+        self.unresolved = regular & np.isinf(found.along).any(axis=(0, 1))
+        spare = 2 * np.where(regular & ~self.unresolved, found.along[:, 0], 0.0)[..., None]
+        for (entry, value), more, (low, high) in zip(
+            entries.items(), spare, found.ranges, strict=True
+        ):
+            if more.any():
+                entries[entry] = Interval(
+                    np.minimum(value.low, np.fmax(value.low - more, low[..., None])),
+                    np.maximum(value.high, np.fmin(value.high + more, high[..., None])),
+                )
+        return entries
 
     def _set_nodes(self, enclosures: list[Interval]) -> None:
         equations, where = self.residual.equations, self.residual.where

@@ -1,22 +1,25 @@
 """How far a piecewise polynomial is from solving the problem, sampled with its rounding."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from fractions import Fraction
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import Equations, state_of
+from layerfem.estimators.masses import Correction, SingularCell
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate, rounding_of
 from layerfem.expressions.intervals import INTERVALS, Interval
-from layerfem.expressions.symbols import unknown
+from layerfem.expressions.symbols import Number, X, unknown
 from layerfem.expressions.tape import Tape
 from layerfem.fem.basis import Table, increments
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.sampling import sampling_table
+from layerfem.fem.interval.sampling import remainders_along, sampling_table
+from layerfem.problem.compiled import Terms
 
 ENDS = [0, -1]
 
@@ -67,6 +70,11 @@ class Residual:
         inside: Encloses -F' + G there, over `weights`.
         nodal: By unknown and node: encloses the jump of the flux, or at an end the condition.
         weights: What the equations are divided by; see `axis_weights`.
+        w: The function.
+        remainder: By unknown and cell: how far `inside` can be from a polynomial that the samples
+            see; infinite where no enclosure shows that.
+        shift: By unknown and cell: where the residual is that of w + phi, a bound of |phi|.
+        doubts: By cell at a singular place: its correction, if that is only an estimate.
     """
 
     equations: Equations
@@ -77,11 +85,21 @@ class Residual:
     inside: Interval
     nodal: Interval
     weights: Array | None
+    w: Field
+    remainder: Array
+    shift: Array
+    doubts: dict[int, Correction]
 
     @cached_property
     def local_sizes(self) -> Array:
         """By unknown and cell: the largest |w|."""
         return self.enclosures[0].magnitude.max(axis=-1)
+
+    @property
+    def mostly_unseen(self) -> Array:
+        """By unknown and cell: where the enclosures, and not the samples, make up the residual."""
+        corrected = np.convolve(self.shift.any(axis=0), np.ones(3))[1:-1] > 0
+        return corrected | (self.remainder > np.nanmax(self.inside.mignitude, axis=-1))
 
     @cached_property
     def on_singular_place(self) -> Array:
@@ -114,12 +132,73 @@ def sample_residual(equations: Equations, w: Field, cells: Cells) -> Residual:
             enclosures = [
                 Interval.around(*s) for s in sample_with_rounding(cells, w.coefficients, points)
             ]
-            inside, nodal = _in_intervals(equations, where, enclosures)
+            inside = _evaluate(equations, equations.compiled.strong.values, where, enclosures, ...)
+            nodal = _nodal(equations, where, enclosures)
         else:
             enclosures, inside, nodal = _in_balls(equations, w, cells)
         if (weights := axis_weights(equations, cells.count, points)) is not None:
             inside = Interval(inside.low / weights, inside.high / weights)
-    return Residual(equations, doubles, points, where, enclosures, inside, nodal, weights)
+        remainder = _remainder(equations, w)
+        sampled = doubles, points, where, enclosures, inside, nodal, weights
+        residual = Residual(equations, *sampled, w, remainder, np.zeros_like(remainder), {})
+        return _with_corrections(residual) if equations.breakpoints.singular else residual
+
+
+def _remainder(equations: Equations, w: Field) -> Array:
+    """The remainder of the residual, divided on an axis as by `axis_weights`."""
+    found = remainders_along(equations, equations.compiled.strong.values, w)
+    remainder = np.zeros((equations.size, w.grid.cells)) if found is None else found.along[:, 0]
+    for (end, i), power in equations.axes.items():
+        if power and remainder[i, -end]:
+            tape = _over_distance(equations.compiled.strong, i, equations.interval[end], end, power)
+            divided = remainders_along(equations, tape, w)
+            assert divided is not None
+            remainder[i, -end] = divided.along[0, 0, -end] * w.grid.widths[-end] ** power
+    return remainder
+
+
+@lru_cache(maxsize=16)
+def _over_distance(terms: Terms, i: int, place: Fraction, end: int, power: float) -> Tape:
+    distance = Number(place) - X if end else X - Number(place)
+    return Tape([terms.expressions[i] / distance ** Number(Fraction(repr(power)))])
+
+
+def _with_corrections(residual: Residual) -> Residual:
+    """Where a singular place leaves no finite remainder, move the cell's residual to its nodes."""
+    equations, w = residual.equations, residual.w
+    singular = residual.on_singular_place[:, ENDS]
+    cells = np.flatnonzero((singular.sum(axis=1) == 1) & np.isinf(residual.remainder).any(axis=0))
+    if not len(cells):
+        return residual
+    inside = Interval(*np.array(np.broadcast_arrays(*residual.inside)))
+    values, slopes = (Interval(*np.array(pair)) for pair in residual.enclosures[:2])
+    at_nodes = Interval(*np.array(slopes))
+    moved = np.zeros(residual.nodal.low.shape, dtype=bool)
+    for cell in cells.tolist():
+        phi = SingularCell(equations, w, cell, int(singular[cell, 1])).correction()
+        if phi.doubt:
+            residual.doubts[cell] = phi
+        if phi.lost:  # The samples are all that there is.
+            residual.remainder[:, cell] = 0
+        if phi.lost or not np.isfinite(phi.slopes.width + phi.steepest[:, None]).all():
+            continue
+        shift = residual.shift[:, cell] = phi.steepest * w.grid.widths[cell]
+        inside.low[:, cell] = inside.high[:, cell] = residual.remainder[:, cell] = 0
+        for end, sign in enumerate((-1, 1)):
+            values[end][:, cell] += sign * shift[:, None]
+            slopes[end][:, cell] += sign * phi.steepest[:, None]
+            at_nodes[end][:, cell, ENDS] += phi.slopes[end]
+        moved[:, cell : cell + 2] |= phi.slopes.magnitude > 0
+    for end, condition in enumerate(equations.compiled.conditions):
+        moved[:, -end] &= 1 in condition.orders
+    curvatures = residual.enclosures[2]
+    # Refinement reduces what phi leaves uncertain, so it must not look like rounding.
+    size = _nodal(
+        equations, residual.where, [residual.enclosures[0], at_nodes, curvatures]
+    ).magnitude
+    pairs = zip((size - residual.nodal.width.clip(max=size), size), residual.nodal, strict=True)
+    nodal = Interval(*(np.where(moved, new, old) for new, old in pairs))
+    return replace(residual, enclosures=[values, slopes, curvatures], inside=inside, nodal=nodal)
 
 
 def axis_weights(equations: Equations, cells: int, points: Table) -> Array | None:
@@ -136,27 +215,29 @@ def axis_weights(equations: Equations, cells: int, points: Table) -> Array | Non
     return weights
 
 
-def _in_intervals(
-    equations: Equations, where: Coordinate, enclosures: list[Interval]
-) -> tuple[Interval, Interval]:
-    compiled, shape = equations.compiled, where.index.shape
+def _evaluate(
+    equations: Equations, tape: Tape, at: Coordinate, enclosures: list[Interval], pick: Any
+) -> Interval:
+    outputs = equations.evaluator(tape)(INTERVALS, [at], state_for(tape, enclosures, pick))
+    return stacked(outputs, np.shape(at.index))
 
-    def evaluate(tape: Any, at: Coordinate, pick: Any) -> Interval:
-        outputs = equations.evaluator(tape)(INTERVALS, [at], state_for(tape, enclosures, pick))
-        return stacked(outputs, np.shape(at.index))
 
+def _nodal(equations: Equations, where: Coordinate, enclosures: list[Interval]) -> Interval:
+    compiled, shape = equations.compiled, np.shape(where.index)
     ends = slice(None), ENDS
     if compiled.plain_flux:
         flux = Interval(*(end[..., ENDS] for end in enclosures[1]))
     else:
-        flux = evaluate(compiled.fluxes.values, ends_of(where), ends)
+        flux = _evaluate(equations, compiled.fluxes.values, ends_of(where), enclosures, ends)
     low, high = np.empty((2, equations.size, shape[0] + 1))
     low[:, 1:-1] = flux.low[:, :-1, 1] - flux.high[:, 1:, 0]
     high[:, 1:-1] = flux.high[:, :-1, 1] - flux.low[:, 1:, 0]
     for end in 0, 1:
         at = equations.at_end(end, Interval(np.float64(0), np.float64(0)))
-        low[:, -end], high[:, -end] = evaluate(compiled.conditions[end].values, at, (-end, -end))
-    return evaluate(compiled.strong.values, where, ...), Interval(low, high)
+        low[:, -end], high[:, -end] = _evaluate(
+            equations, compiled.conditions[end].values, at, enclosures, (-end, -end)
+        )
+    return Interval(low, high)
 
 
 def _in_balls(

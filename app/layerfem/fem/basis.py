@@ -25,7 +25,15 @@ from layerfem.expressions.arithmetic import (
 )
 
 type Rule = tuple[str, int]
-"""A kind of points in the cell ("gauss", "equispaced", "lobatto", "chebyshev") and their number."""
+"""A kind of points in the cell ("gauss", "equispaced", "lobatto", "chebyshev") and their number.
+
+The kind "tanh-sinh" is Takahasi and Mori's rule, for integrands with a pole at an end.
+"""
+
+_TANH_SINH_REACH = 5.25
+"""Its points are 1/(1 + exp(-pi sinh s)) for |s| up to this, which is 1e-130 from the ends."""
+
+_TANH_SINH_BITS = 450
 
 
 def modes(degree: int, t: Array, order: int = 0) -> Iterator[Array]:
@@ -83,17 +91,17 @@ class Table:
 
     @cached_property
     def weights(self) -> Array:
-        """The weights of a Gauss rule."""
+        """The weights of a Gauss or tanh-sinh rule."""
         return self._rounded(self._weights)
 
     @cached_property
     def tests(self) -> list[Array]:
         """By point and mode: what takes values to integrals against the modes, and their slopes.
 
-        For a rule other than Gauss's, it is the interpolant of the values that is integrated.
+        For a rule without `weights`, it is the interpolant of the values that is integrated.
         """
         with self._precisely():
-            if self.rule[0] == "gauss":
+            if self.rule[0] in ("gauss", "tanh-sinh"):
                 return [self._rounded((self._modes(o) * self._weights).T) for o in (0, 1)]
             gauss = table(self.degree, ("gauss", self.degree + 1), self.arithmetic)
             interpolant = self._inverse @ gauss._modes(0) * gauss._weights
@@ -112,21 +120,28 @@ class Table:
 
     def _precisely(self) -> Any:
         # Balls widen by more than a bit with each step of the recurrence.
-        return working_precision(self.arithmetic.bits + 4 * self.degree + 64)
+        spare = 64 + _TANH_SINH_BITS * (self.rule[0] == "tanh-sinh")
+        return working_precision(self.arithmetic.bits + 4 * self.degree + spare)
 
     @cached_property
-    def _gauss(self) -> list[tuple[arb, arb]]:
-        count = self.rule[1]
+    def _quadrature(self) -> list[tuple[arb, arb]]:
+        """The points, descending, and the weights on [-1, 1]."""
+        kind, count = self.rule
         with self._precisely():
-            return [arb.legendre_p_root(count, k, weight=True) for k in range(count)]
+            if kind == "gauss":
+                return [arb.legendre_p_root(count, k, weight=True) for k in range(count)]
+            step, quarter = arb(2 * _TANH_SINH_REACH) / (count - 1), arb.pi() / 2
+            places = [_TANH_SINH_REACH - k * step for k in range(count)]
+            pairs = [(quarter * s.sinh(), quarter * s.cosh()) for s in places]
+            return [(z.tanh(), step * rate / z.cosh() ** 2) for z, rate in pairs]
 
     @cached_property
     def _points(self) -> Array:
         kind, count = self.rule
         with self._precisely():
             points: Sequence[arb]
-            if kind == "gauss":
-                points = [(1 - root) / 2 for root, _ in self._gauss]
+            if kind in ("gauss", "tanh-sinh"):
+                points = [(1 - root) / 2 for root, _ in self._quadrature]
             elif kind == "equispaced":
                 points = [to_ball(Fraction(k, count - 1)) for k in range(count)]
             elif kind == "lobatto":
@@ -139,7 +154,7 @@ class Table:
     @cached_property
     def _weights(self) -> Array:
         with self._precisely():
-            return np.array([weight / 2 for _, weight in self._gauss], dtype=object)
+            return np.array([weight / 2 for _, weight in self._quadrature], dtype=object)
 
     @cached_property
     def _inverse(self) -> Array:

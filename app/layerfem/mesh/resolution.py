@@ -34,8 +34,10 @@ class Resolution:
 
     @property
     def places(self) -> Array:
-        """The middles of the failed cells, by coordinate."""
-        cells = zip(self.grids.values(), np.nonzero(self.failed), strict=True)
+        """By coordinate: the middles of the failed cells, or of those that may be unbounded."""
+        unbounded = self.failed & np.isinf(self.found.along).any(axis=(0, 1))
+        chosen = np.nonzero(unbounded if unbounded.any() else self.failed)
+        cells = zip(self.grids.values(), chosen, strict=True)
         return np.array([g.inside(own, 0.5).distance_from(Fraction(0)) for g, own in cells])
 
 

@@ -15,15 +15,17 @@ from layerfem.coefficients.breakpoints import (
     find_breakpoints,
 )
 from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.features import feature_places, resolve_features
 from layerfem.coefficients.layers import special_places
+from layerfem.coefficients.roots import feature_places
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.symbols import X
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.linearisation import Linearisation
+from layerfem.fem.interval.sampling import resolution_for
 from layerfem.fem.interval.system import GalerkinSystem
 from layerfem.solvers.newton import newton
 from layerfem.solving.discrete import Discrete
@@ -54,7 +56,7 @@ class Exact:
         ]:
             add_place(places, place)
         anchors = tuple(sorted(places))
-        self._own = Breakpoints(anchors)
+        self._own = Breakpoints(anchors, own.singular)
         self.guide = _guide(self._evaluator, self._own)
 
     def __call__(self, arithmetic: Arithmetic, where: Coordinate, orders: int = 0) -> Array:
@@ -89,9 +91,8 @@ class Exact:
 
 
 def _guide(evaluator: Evaluator, breakpoints: Breakpoints) -> Grid:
-    return resolve_features(
-        evaluator, Grid.from_nodes(breakpoints.places, breakpoints.places), breakpoints, {}
-    )
+    grid = Grid.from_nodes(breakpoints.places, breakpoints.places)
+    return resolution_for(evaluator, grid, breakpoints, {}).grids[X]
 
 
 exact_of = lru_cache(maxsize=4)(Exact)

@@ -8,9 +8,8 @@ import numpy as np
 
 from layerfem.coefficients.breakpoints import MAX_BREAKPOINTS, Breakpoints, add_place
 from layerfem.coefficients.equations import state_of
-from layerfem.coefficients.features import feature_places
 from layerfem.coefficients.poles import TYPICAL_VALUE
-from layerfem.coefficients.roots import factors, find_zeros
+from layerfem.coefficients.roots import factors, feature_places, find_zeros
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array
 from layerfem.expressions.evaluator import Coordinate, Evaluator

@@ -88,7 +88,7 @@ class IntervalGalerkin(Discretisation[Field]):
         grid = placement.coarse_grid(equations) if start is None else start.grid
         grid = placement.with_layers(equations, grid, self._state(start), degree, accuracy)
         grid = placement.with_waves(equations, grid, self._state(start), degree, accuracy)
-        grid = placement.with_features(equations, grid, accuracy)
+        grid = placement.with_features(equations, grid, accuracy, degree)
         if start is None:
             return self._zero(grid, degree, arithmetic)
         return start.on(grid, degree).converted(arithmetic)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import Equations, state_of
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate
@@ -163,6 +164,8 @@ class WeakForm:
         terms = self._evaluate(weak.values, u, lower, chosen, compiled.sampled_orders)
         widths = self.cells.widths[chosen, None]
         total = arithmetic.matmul(terms[size:], lower.tests[0])
+        if self.equations.poles and lower is gauss:
+            self._integrate_poles(total, u, degree, chosen)
         total *= widths if self.homotopy == 1 else widths * self.homotopy
         if compiled.plain_flux:
             # The slopes of the modes are orthogonal.
@@ -181,6 +184,18 @@ class WeakForm:
                 strong * self.streamline_weights(u, degree, chosen), gauss.tests[1]
             )
         return total
+
+    def _integrate_poles(self, total: Array, u: Array, degree: int, chosen: Array) -> None:
+        """Replace Gauss's integrals of G in the cells at a pole, which miss most of its mass."""
+        nodes, compiled = at_places(self.cells.grid, self.equations.poles), self.equations.compiled
+        if (beside := (nodes[:-1] | nodes[1:])[chosen]).any():
+            rule = table(degree, ("tanh-sinh", 8 * degree + 129), self.arithmetic)
+            terms = self._evaluate(
+                compiled.weak.values, u, rule, chosen[beside], compiled.sampled_orders
+            )[len(u) :]
+            # Next to the pole a formula may cancel to nothing; the bound counts what that loses.
+            terms[~np.isfinite(to_floats(terms))] = self.arithmetic.zero
+            total[:, beside] = self.arithmetic.matmul(terms, rule.tests[0])
 
     def _evaluate(self, tape: Tape, u: Array, points: Table, chosen: Array, orders: Any) -> Array:
         evaluator = self.equations.evaluator(tape)

@@ -8,22 +8,22 @@ import numpy as np
 
 from layerfem.coefficients.breakpoints import Breakpoints, at_places
 from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.features import resolve_features
 from layerfem.coefficients.layers import State, Width, layer_widths, special_places
 from layerfem.coefficients.poles import TYPICAL_VALUE
-from layerfem.coefficients.scan import FLAT
-from layerfem.errors import SolverError
+from layerfem.coefficients.remainders import degree_of
+from layerfem.errors import InputError, SolverError
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.evaluator import Evaluator
-from layerfem.expressions.symbols import Unknown
+from layerfem.expressions.symbols import X
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.sampling import MAX_ADAPTIVE_CELLS, resolution_for
 from layerfem.problem.domains import Truncated
 from layerfem.problem.problem import Problem
 from layergrid import Grid
 
-MAX_ADAPTIVE_CELLS = 20_000
 _COARSE_CELLS = 4
+_ONE_PLACE = 1e-2  # Of the domain.
 _GRADING = 4.0
 _CLOSEST_RATIO = 1.3
 
@@ -125,28 +125,54 @@ def resolve_layers(
     return grid if (grid.widths > 0).all() else grid.union(grid)
 
 
-def with_features(equations: Equations, grid: Grid, accuracy: float = 1.0) -> Grid:
-    """Add the nodes that make every narrow feature of the data visible."""
+def with_features(
+    equations: Equations, grid: Grid, accuracy: float = 1e-12, degree: int = 12
+) -> Grid:
+    """Add the nodes that make every narrow feature of the data visible.
+
+    This only saves solves: the error bound has its own enclosures, on the final mesh.
+    """
     evaluator = equations.evaluator(equations.compiled.weak.values)
-    return resolve_data(evaluator, grid, equations.breakpoints, accuracy)
+    return resolve_data(evaluator, grid, equations.breakpoints, 10 * accuracy, degree)
 
 
 def resolve_data(
-    evaluator: Evaluator, grid: Grid, breakpoints: Breakpoints, accuracy: float = 1.0
+    evaluator: Evaluator,
+    grid: Grid,
+    breakpoints: Breakpoints,
+    accuracy: float = 1e-13,
+    degree: int = 12,
 ) -> Grid:
-    """The same for any expressions in x and the unknowns."""
+    """The same for any expressions in x and the unknowns, for which constants are put in.
+
+    Raises:
+        InputError: At a pole that is not among the singular places.
+        SolverError: If the data varies too fast for any mesh within the limits.
+    """
     tape = evaluator.tape
-    state = {tape.steps[slot].symbol: np.float64(TYPICAL_VALUE) for slot in tape.inputs}
-    for symbol in state:
-        if isinstance(symbol, Unknown) and any(symbol.orders):
-            state[symbol] = np.float64(0.0)
-    grid = resolve_features(evaluator, grid, breakpoints, state, min(FLAT, accuracy))
-    if grid.cells > MAX_ADAPTIVE_CELLS:
-        raise SolverError(
-            f"the data varies so fast that it needs more than {MAX_ADAPTIVE_CELLS} cells, which is"
-            " the limit; solve on a shorter interval, or average the oscillation"
+    if degree_of(tape, 0) <= degree:
+        return grid
+    failures = []
+    # A constant may be at fault, unless another fails at the same place.
+    for value in TYPICAL_VALUE, 1.0:
+        state = {tape.steps[slot].symbol: np.array(value) for slot in tape.inputs}
+        found = resolution_for(evaluator, grid, breakpoints, state, accuracy, degree)
+        if not found.failed.any():
+            return found.grids[X]
+        failures.append(found.places[0])
+    places, near = np.concatenate(failures), _ONE_PLACE * grid.widths.sum()
+    if np.ptp(places) > near > max(map(np.ptp, failures)):
+        return grid
+    if np.ptp(places) <= near:
+        raise InputError(
+            f"the data is unbounded or cannot be resolved near x = {np.median(places):.6g}; remove"
+            " the pole, or if there is none, write the formula in terms of x minus that place"
         )
-    return grid
+    raise SolverError(
+        f"the data varies too fast between x = {places.min():.6g} and {places.max():.6g} for"
+        f" {MAX_ADAPTIVE_CELLS} cells, which is the limit; solve on a shorter interval, or average"
+        " the oscillation"
+    )
 
 
 def with_waves(

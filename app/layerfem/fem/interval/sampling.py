@@ -1,26 +1,128 @@
-"""The points at which a residual is sampled, and the cells in which they may miss something."""
+"""The points at which a residual is sampled, and what enclosures show that they can miss."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial import legendre
 
-from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.features import hidden_between_samples
+from layerfem.coefficients.breakpoints import Breakpoints, at_places
+from layerfem.coefficients.equations import Equations, state_of
+from layerfem.coefficients.remainders import Remainders, boxes_of, degree_of, remainders
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
-from layerfem.fem.basis import Table, table
+from layerfem.expressions.evaluator import Evaluator
+from layerfem.expressions.intervals import Interval
+from layerfem.expressions.symbols import Symbol, X
+from layerfem.expressions.tape import Tape
+from layerfem.fem.basis import Table, increments, table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
+from layerfem.mesh.resolution import Resolution, resolve
+from layergrid import Grid
+
+MAX_ADAPTIVE_CELLS = 20_000
+
+_UNRESOLVED = 1e-3
+"""Heuristic: a remainder above this share of a term says that no ellipse has served."""
 
 
 def sampling_table(degree: int, arithmetic: Arithmetic = DOUBLES) -> Table:
-    """Chebyshev points, on which a polynomial of that degree reaches 70% of its maximum."""
+    """The n + 1 Chebyshev points of a cell of that degree."""
     return table(degree, ("chebyshev", 2 * degree + 9), arithmetic)
 
 
+def seen_degree(degree: int) -> int:
+    """M = 2n/3. A polynomial of degree m exceeds its samples by at most 1/cos(pi m/2n) = 2."""
+    return 2 * (2 * degree + 8) // 3
+
+
+def series_of(w: Field) -> dict[Symbol, Array]:
+    """The Legendre series of the unknowns and of two derivatives, by cell, in doubles."""
+    with w.arithmetic.active():
+        own = to_floats(increments(w.coefficients))
+    integral, derivative = _calculus(w.degree)
+    values, slopes = own[..., 1:] @ integral, own[..., 1:] / w.grid.widths[:, None]
+    values[..., 0] += to_floats(w.coefficients[..., 0])
+    return state_of([values, slopes, slopes @ derivative / w.grid.widths[:, None]])
+
+
+@lru_cache(maxsize=16)
+def _calculus(degree: int) -> tuple[Array, Array]:
+    """What takes a Legendre series in 2t - 1 to its integral from t = 0, and to its derivative."""
+    unit = np.eye(degree)
+    integral = legendre.legint(unit, lbnd=-1, scl=0.5, axis=1)
+    integral[2:, 0] = 0  # But for rounding it is.
+    return integral, legendre.legder(unit, scl=2, axis=1)
+
+
+def remainders_along(
+    equations: Equations, tape: Tape, w: Field, tube: Mapping[Symbol, Array] | None = None
+) -> Remainders | None:
+    """The remainders of a tape with w put in, by cell; None if its outputs are such polynomials.
+
+    A pole at a singular place is left out: it is an axis, or has been found to have an integral.
+    """
+    degree, pieces = seen_degree(w.degree), equations.breakpoints
+    if degree_of(tape, w.degree) <= degree:
+        return None
+    boxes, state = boxes_of({X: w.grid}, {X: pieces}), series_of(w) if tape.inputs else {}
+    return remainders(
+        equations.evaluator(tape),
+        boxes,
+        degree,
+        state,
+        tube=tube,
+        regular_poles=bool(pieces.singular),
+    )
+
+
+def resolution_for(
+    evaluator: Evaluator,
+    grid: Grid,
+    breakpoints: Breakpoints | None,
+    state: Mapping[Symbol, Array],
+    accuracy: float = 1e-11,
+    degree: int = 12,
+) -> Resolution:
+    """Refine a grid until the samples of cells of a degree see all of a tape's outputs.
+
+    Args:
+        evaluator: The data, as expressions in x.
+        grid: The grid, with the places of `breakpoints` among its anchors.
+        breakpoints: Where the data is smooth, if that is known.
+        state: Constants for the unknowns.
+        accuracy: What samples may miss, relative to the largest value.
+        degree: The degree of the cells.
+    """
+    pieces = {X: breakpoints} if breakpoints else {}
+    constants = {symbol: np.reshape(value, 1) for symbol, value in state.items()}
+    singular = [breakpoints.singular] if breakpoints else []
+
+    def enclose(grids: dict[Symbol, Grid]) -> Remainders:
+        boxes = boxes_of(grids, pieces)
+        found = remainders(evaluator, boxes, seen_degree(degree), constants)
+        if np.isinf(found.along).any():  # No cut helps where the data is not real.
+            middles = replace(boxes[X], offsets=Interval(*boxes[X].offsets).middle)
+            for own, value in zip(found.along, evaluator(DOUBLES, [middles], state), strict=True):
+                own[:, np.broadcast_to(np.isnan(value), grids[X].cells)] = 0
+        return found
+
+    return resolve(enclose, {X: grid}, accuracy, MAX_ADAPTIVE_CELLS, singular)
+
+
 def unseen_cells(equations: Equations, w: Field) -> Array:
-    """The cells in which samples may miss what a nonlinear term does with w."""
-    if equations.compiled.linear:
-        return np.zeros(w.grid.cells, dtype=bool)
-    cells, points = Cells(w.grid, DOUBLES, equations.breakpoints), sampling_table(w.degree)
-    samples = [cells.sample(to_floats(w.coefficients), points, order) for order in (0, 1)]
-    evaluator = equations.evaluator(equations.compiled.weak.values)
-    gaps = cells.widths[:, None] * np.diff(points.points, append=1.0)
-    return hidden_between_samples(evaluator, cells.coordinate(points), gaps, np.array(samples))
+    """The cells in which a nonlinear term may have a peak that dwarfs all of its samples."""
+    tape, breakpoints = equations.compiled.weak.values, equations.breakpoints
+    unseen = np.zeros(w.grid.cells, dtype=bool)
+    if equations.compiled.linear or degree_of(tape, w.degree) < np.inf:
+        return unseen
+    evaluator, found = equations.evaluator(tape), remainders_along(equations, tape, w)
+    assert found is not None
+    cells, points = Cells(w.grid, DOUBLES, breakpoints), table(w.degree, ("gauss", w.degree + 4))
+    state = state_of(cells.sample(to_floats(w.coefficients), points, order) for order in (0, 1))
+    samples = evaluator(DOUBLES, [cells.coordinate(points)], state)
+    for (remainder,), values, seen in zip(found.along, found.ranges, samples, strict=True):
+        unseen |= (remainder > np.abs(seen).max()) & ~(remainder < _UNRESOLVED * values.magnitude)
+    singular = at_places(w.grid, breakpoints.singular)
+    return unseen & ~(singular[:-1] | singular[1:])

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from layerfem.coefficients.breakpoints import Breakpoints
 from layerfem.coefficients.equations import Equations, state_of
-from layerfem.coefficients.features import resolve_features
 from layerfem.coefficients.layers import State
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.symbols import X
 from layerfem.expressions.tape import Tape
 from layerfem.expressions.text import located
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.placement import refine
+from layerfem.fem.interval.sampling import resolution_for
 from layerfem.problem.problem import Problem
 from layergrid import Grid
 
@@ -106,7 +106,7 @@ def from_guess(problem: Problem, tape: Tape, grid: Grid, degree: int) -> Field:
                 raise InputError("`guess` is not finite on the whole domain; give one that is")
         return array
 
-    grid = resolve_features(evaluator, grid, Breakpoints(problem.domain), {})
+    grid = resolution_for(evaluator, grid, None, {}, RESOLVED).grids[X]
     return _resolved(grid, degree, guess, rounds=8)
 
 
