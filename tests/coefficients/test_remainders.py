@@ -80,6 +80,8 @@ def test_no_polynomial_is_further_off_than_the_remainder(seed, left, width):
         ("sinh(x/1e-5)/sinh(1/1e-5)", 1 - 2e-5, 1),
         ("sinh(x/1e-5)/sinh(1/1e-5)", 0, 0.999),
         ("1e200*(1e200*(1e-100*x)^4)", 0, 1),
+        ("1e-6*log(cosh(x/1e-6))", 1e-4, 1),
+        ("exp(-800 - x)^0.001", 0, 1),
         ("abs(x - 2)^1.5", 0, 0.5),
     ],
 )

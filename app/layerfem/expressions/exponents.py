@@ -1,7 +1,7 @@
 """Enclosures with their exponentials kept apart, so that these cancel before they are bounded.
 
 On a box where z runs from 50 to a million, the range of exp(z) says nothing about
-exp(z)/(1 + exp(z)). So a value is held as m exp(n_1 z_1 + n_2 z_2 + ...), with whole numbers n that
+exp(z)/(1 + exp(z)). So a value is held as m exp(n_1 z_1 + n_2 z_2 + ...), with numbers n that
 may differ from box to box. Products add them, and a sum takes those of its larger term.
 """
 
@@ -22,6 +22,7 @@ type Powers = dict[int, Array]
 
 _EXPONENTIALS = ("exp", "sinh", "cosh")
 _RATIONAL = ("add", "sub", "neg", "mul", "div", "powi")
+_TAMING = ("sqrt", "pow", "log")
 _LARGE = 30.0
 """Heuristic: the exponent from which a factor is kept apart."""
 _AWAY = 8.0
@@ -30,11 +31,12 @@ _AWAY = 8.0
 
 @lru_cache(maxsize=256)
 def may_cancel(tape: Tape) -> bool:
-    """Whether a tape multiplies or divides two terms that both hold an exponential."""
+    """Whether a tape may bring an exponential back in range: by another, a root or a logarithm."""
     holds: list[bool] = []
     for operation, arguments, detail, stage, _ in tape.steps:
         own = [holds[argument] for argument in arguments]
-        if operation in ("mul", "div") and all(own) and stage:
+        both = operation in ("mul", "div") and all(own)
+        if stage and (both or (operation in _TAMING and own[0])):
             return True
         grows = operation in _EXPONENTIALS or (isinstance(detail, Special) and detail.leaves_range)
         holds.append(grows or (operation in _RATIONAL and any(own)))
@@ -80,6 +82,13 @@ class Exponents:
             self._split[slot] = self._rational(
                 step, [self._split.get(s, (v, {})) for s, v in pairs]
             )
+        elif step.operation in _TAMING and step.arguments[0] in self._split:
+            (mantissa, powers), arithmetic = self._split[step.arguments[0]], self._arithmetic
+            if step.operation == "log":
+                return arithmetic.add(arithmetic.function("log", mantissa), self._exponent(powers))
+            power = operands[1] if operands[1:] else Enclosure(Interval.point(0.5))
+            self._logarithms[slot] = arithmetic.mul(power, self._exponent(powers))
+            self._split[slot] = arithmetic.pow(mantissa, power), {slot: np.ones(())}
         else:
             return None
         return self._joined(*self._split[slot])
@@ -136,11 +145,15 @@ class Exponents:
     def _joined(self, mantissa: Enclosure, powers: Powers) -> Enclosure:
         if not powers:
             return mantissa
+        factor = self._arithmetic.function("exp", self._exponent(powers))
+        return self._arithmetic.mul(mantissa, factor)
+
+    def _exponent(self, powers: Powers) -> Enclosure:
         arithmetic, exponent = self._arithmetic, Enclosure(Interval.point(0))
         for key, n in powers.items():
             term = arithmetic.mul(self._number(n), self._logarithms[key])
             exponent = arithmetic.add(exponent, term)
-        return arithmetic.mul(mantissa, arithmetic.function("exp", exponent))
+        return exponent
 
     def _number(self, values: Array) -> Enclosure:
         exact = Interval(values, values)
