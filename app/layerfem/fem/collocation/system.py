@@ -23,6 +23,10 @@ from layerfem.fem.factors import Factors
 from layerfem.fem.interval.cells import Cells
 from layergrid.grid import Floats
 
+_NOISE = 0.1
+"""A heuristic. No norm is below this times sqrt(epsilon) times the largest, or else the rounding
+in an unknown that is zero would look like a correction that does not shrink."""
+
 
 class CollocationSystem:
     """A `DiscreteSystem` on the mesh of a trajectory, in its precision."""
@@ -68,7 +72,8 @@ class CollocationSystem:
     def norms(self, u: Array) -> Floats:
         """The largest absolute coefficient of each of the user's unknowns and constants."""
         norms = np.abs(to_floats(u)).max(axis=(1, 2))
-        return norms[: self.equations.form.reported] + 0 * norms.sum()  # Any nan must show.
+        own = norms[: self.equations.form.reported] + 0 * norms.sum()  # Any nan must show.
+        return np.maximum(own, _NOISE * self.arithmetic.epsilon**0.5 * own.max())
 
     def crosses_pole(self, before: Array, after: Array) -> bool:
         """Whether a denominator changes its sign on the way, which would land on a false branch."""
