@@ -86,7 +86,9 @@ def measure(
             )
         digits = subject.function.arithmetic.digits
         error += abs(float(value)) * (10.0**-digits if digits else np.finfo(float).eps)
-        outputs[name] = Output(to_decimal(value, digits), float(error), "bound" if bounded else "estimate")
+        outputs[name] = Output(
+            to_decimal(value, digits), float(error), "bound" if bounded else "estimate"
+        )
     return outputs
 
 

@@ -62,15 +62,16 @@ class CollocationEstimator:
             change = space.distance(w, richer.w)
             noise = _largest(solved.correction(), w) + _largest(richer.correction(), w)
             noise += w.arithmetic.epsilon * amplified_rounding(solved.jacobian, w)
+            units, strain = np.maximum(w.sizes, allowed) + np.finfo(float).tiny, space.strain(w)
+            change = np.maximum(change, strain.max() * w.sizes)
             errors = change / (1 - SATURATION) + 2 * noise
-            units = np.maximum(w.sizes, allowed) + np.finfo(float).tiny
             relative = float((change / units).max())
             if not self._stable and ((errors <= allowed).all() or relative < _NEARLY_SOLVED):
                 self._check_stability(solved, richer)
                 self._stable = True
         # A derivative may be unresolved and still not matter: then the change is smaller.
         of_unknowns, of_the_rest = space.split_tails(w)
-        tails = np.maximum(of_unknowns, np.minimum(of_the_rest, relative))
+        tails = np.maximum(of_unknowns, np.minimum(np.maximum(of_the_rest, strain), relative))
         # Amplified, a tail may matter that is far smaller than the error it causes.
         indicators = np.outer(units, tails * max(1.0, relative / (tails.max() or 1.0)))
         floor = (noise + 8 * w.arithmetic.epsilon * units) / 4

@@ -1,5 +1,8 @@
 """Solving by collocation: its trajectories hold more than the user's unknowns."""
 
+from contextlib import suppress
+from dataclasses import replace
+from itertools import combinations, islice
 from typing import override
 
 import numpy as np
@@ -16,11 +19,15 @@ from layerfem.fem.function import to_decimal
 from layerfem.fem.functionals import Subject
 from layerfem.fem.interval.field import Field
 from layerfem.options import SolverOptions
+from layerfem.problem.model import Condition, Side
 from layerfem.problem.problem import Problem
 from layerfem.result import Number
 from layerfem.solution import Solution
+from layerfem.solvers.continuation import first_solution
 from layerfem.solving.solver import Solver
 from layergrid.grid import Floats
+
+_FROZEN_TRIALS = 2  # A heuristic.
 
 
 class CollocationSolver(Solver[Trajectory]):
@@ -48,7 +55,9 @@ class CollocationSolver(Solver[Trajectory]):
         try:
             adapted = super().adapted(goal, earlier)
         except SolverError as error:
-            raise self._refusal or error from None
+            if self._refusal or (start := self._with_frozen_constants()) is None:
+                raise self._refusal or error from None
+            adapted = super().adapted(goal, start)
         if self._refusal and adapted.failure:
             raise self._refusal
         self._refusal = None
@@ -86,3 +95,27 @@ class CollocationSolver(Solver[Trajectory]):
         if estimate is not None:
             solution.indicators = estimate.indicators[:count].max(axis=0)
         return solution
+
+    def _with_frozen_constants(self) -> Trajectory | None:
+        """A start: the solution with the constants held at their starting values.
+
+        As many conditions are left out, those on integrals and inner points first.
+        """
+        problem = self.space.problem
+        model, count = problem.model, len(problem.model.constants)
+        if not count or self.space.linear:
+            return None
+        held = [
+            Condition(unknown_constant(name) - value, Side(0, 0))
+            for name, value in model.constants.items()
+        ]
+        ordered = sorted(reversed(model.conditions), key=lambda c: isinstance(c.place, Side))
+        for dropped in islice(combinations(range(len(ordered)), count), _FROZEN_TRIALS):
+            kept = [condition for k, condition in enumerate(ordered) if k not in dropped]
+            frozen = replace(model, conditions=(*kept, *held), outputs={})
+            with suppress(SolverError):
+                w = first_solution(Collocation(Problem.from_model(frozen, problem.parameters)))
+                return lift(
+                    self.equations, w.part(len(model.unknowns)), starting_constants(self.equations)
+                )
+        return None

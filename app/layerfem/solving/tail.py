@@ -12,10 +12,11 @@ from ufl.core.expr import Expr
 from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import Adapted, adapt
 from layerfem.adaptivity.outputs import unmet
+from layerfem.coefficients.equations import equations_of
 from layerfem.errors import LayerfemError
 from layerfem.estimators import cuts
 from layerfem.estimators.outputs import numbers_in
-from layerfem.estimators.tail import TOO_NEAR, Limits, TailEstimator
+from layerfem.estimators.tail import NO_DECAY, TOO_NEAR, Limits, Tail, TailEstimator
 from layerfem.expressions.algebra import variables_in
 from layerfem.expressions.calculus import partial, substitute
 from layerfem.expressions.parameters import PLACES, as_ball
@@ -53,26 +54,38 @@ class _TailSolver(IntervalSolver):
 
 def with_bound(solution: Solution, options: SolverOptions, reach: float) -> Solution:
     """The solution with a bound in place of its estimate, or with the reason why it has none."""
-    problem, w, reason = solution.problem, solution.field, _OTHER_CONDITION
+    problem, w = solution.problem, solution.field
     assert isinstance(w, Extended)
-    given = _limits(problem)
-    for power in _POWERS if given else ():
-        if power and any(None in limits for limits in given.values()):
+    limits = _limits(problem)
+    power = _power(solution, w, limits) if limits else None
+    for further in _FURTHER if power is not None else ():
+        assert power is not None
+        ends = cuts.ends_at(problem, min(reach * further, cuts.HORIZON / 4))
+        cut = truncated(problem, ends, _with_tails(problem.model, power))
+        try:
+            solver = _TailSolver(cut, options, limits, float(power))
+            found = solver.solve(replace(solution, field=w.between(ends)))
+        except LayerfemError:
             break
-        for further in _FURTHER:
-            ends = cuts.ends_at(problem, min(reach * further, cuts.HORIZON / 4))
-            cut = truncated(problem, ends, _with_tails(problem.model, power))
-            try:
-                solver = _TailSolver(cut, options, given, float(power))
-                found = solver.solve(replace(solution, field=w.between(ends)))
-            except LayerfemError:
-                break
-            if found.guarantee == "bound" and (merged := _merged(solution, found, options)):
-                return merged
-            reason = found.reason or reason
-            if TOO_NEAR not in found.reason:
-                break
-    return replace(solution, reason=solution.reason if not solution.converged else reason)
+        if found.guarantee == "bound" and (merged := _merged(solution, found, options)):
+            return merged
+        if TOO_NEAR not in found.reason:
+            break
+    if not solution.converged:
+        return solution
+    return replace(solution, reason=NO_DECAY if limits else _OTHER_CONDITION)
+
+
+def _power(solution: Solution, w: Extended, limits: Limits) -> Fraction | None:
+    """The first p for which M z > 0 beyond the cuts, or else M z >= 0; None if there is none."""
+    equations = equations_of(truncated(solution.problem, w.ends))
+    heights = np.array(list(solution.errors.values())).max() / w.sizes.max(initial=1e-300) * w.sizes
+    powers = _POWERS[:1] if any(None in each for each in limits.values()) else _POWERS
+    margins = [
+        min(Tail(equations, w.field, *each, float(p)).margin(heights) for each in limits.items())
+        for p in powers
+    ]
+    return powers[int(np.argmax(margins))] if max(margins) >= 0 else None
 
 
 def _merged(estimated: Solution, bounded: Solution, options: SolverOptions) -> Solution | None:
@@ -105,18 +118,16 @@ def _merged(estimated: Solution, bounded: Solution, options: SolverOptions) -> S
 def _limits(problem: Problem) -> Limits:
     """The limits that the conditions give; empty if one is of another kind."""
     found: Limits = {}
-    for end in 0, 1:
-        if math.isinf(problem.domain[end]):
-            found[end] = []
-            for _, value in sorted(_given(problem.model, end).items()):
-                with PLACES.active():
-                    found[end].append(as_ball(problem.parameters.value(value)))
-            values, slopes = _given(problem.model, end), _given(problem.model, end, 1)
-            for i, slope in sorted(slopes.items()):
-                if i not in values and problem.parameters.value(slope) == 0:
-                    found[end].insert(i, None)
-            if len(found[end]) != len(problem.unknowns):
-                return {}
+    for end in (end for end in (0, 1) if math.isinf(problem.domain[end])):
+        values, slopes = (
+            {i: problem.parameters.value(e) for i, e in _given(problem.model, end, order).items()}
+            for order in (0, 1)
+        )
+        unknowns = range(len(problem.unknowns))
+        if not all(i in values or slopes.get(i) == 0 for i in unknowns):
+            return {}
+        with PLACES.active():
+            found[end] = [as_ball(values[i]) if i in values else None for i in unknowns]
     return found
 
 

@@ -31,7 +31,7 @@ from layergrid.grid import Floats
 _FIRST_REACH = 8  # Times the furthest place that the problem names, or 1.
 _RATIO, _LARGEST_RATIO, _LARGEST_NONLINEAR_RATIO = 4, 2**16, 2**8  # Of two successive cuts.
 _SHARE = 1 / 16  # Of the tolerance, for the solve on each interval.
-_MAX_CUTS, _MAX_FAILURES = 24, 3
+_MAX_CUTS, _MAX_FAILURES, _MANY_CELLS = 24, 3, 1000
 _ROUGHLY = 1e-2  # A relative error, below which the part where things happen has been reached.
 _CUTS_TO_SHOW_GROWTH = 6  # Unless a condition asks for it: it may only be a slow approach.
 
@@ -109,6 +109,8 @@ class UnboundedSolver:
                     best = solution
                 if final:
                     return self._with_bound(solution, cut)
+                if cut.solution.cells > max(_MANY_CELLS, 3 * done[-2].solution.cells):
+                    break  # Something oscillates, and further cuts would only cost more.
                 ratio = self._next_ratio(done, ratio)
             reach *= ratio
         if best is not None and _relative(best) < _ROUGHLY:
@@ -139,7 +141,8 @@ class UnboundedSolver:
     def _cut(self, reach: float, solution: Solution) -> _Cut:
         field = solution.field
         assert isinstance(field, Field)
-        slopes = field.evaluate([field.grid.nodes[[0, -1]]], (1,))
+        values, slopes = (field.evaluate([field.grid.nodes[[0, -1]]], (k,)) for k in (0, 1))
+        slopes *= values * slopes * [-1, 1] > 0
         for end, asked in enumerate(self._asked):
             for i in range(len(slopes)):
                 # Only a start for the next cut, until growth is shown.

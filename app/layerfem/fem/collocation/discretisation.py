@@ -130,16 +130,24 @@ class Collocation(Discretisation[Trajectory]):
         The multiple of P_r that an unresolved layer leaves is the same in all cells. So it gives
         the size of the tails, and the two terms before it show where they arise.
         """
-        count, series = len(self.equations.form.chains), np.abs(w.doubles)
-        sizes = np.maximum(w.field.sizes, _NEGLIGIBLE * w.field.sizes[:count].max() + 1e-300)
-        for chain in self.equations.form.chains:
-            least = sizes[chain[0]] / self.equations.length ** np.arange(len(chain))
-            sizes[chain[1:]] = np.maximum(w.field.sizes[chain], least)[1:]
+        count, series, sizes = len(self.equations.form.chains), np.abs(w.doubles), self._sizes(w)
         local, last = series[..., -3:-1].max(axis=-1), series[..., -1].max(axis=-1, keepdims=True)
         with DOUBLES.active():
             magnified = np.nan_to_num(local / local.max(axis=-1, keepdims=True)) * last
         tails = np.maximum(local, magnified) / sizes[:, None]
         return tails[:count].max(axis=0), tails[count:].max(axis=0, initial=0.0)
+
+    def strain(self, w: Trajectory) -> Floats:
+        """For each cell at a singular place: the tail of what a condition reads there.
+
+        A polynomial can meet any condition, also one that no solution of the equation meets. It
+        then swings in the last cell, however small that is.
+        """
+        found, sizes, equations = np.zeros(w.grid.cells), self._sizes(w), self.equations
+        for place, (c, cell, _, _) in zip(equations.places, self.system(w).probes, strict=True):
+            if place in equations.breakpoints.singular:
+                found[cell] = max(found[cell], np.abs(w.doubles[c, cell, -3:]).max() / sizes[c])
+        return found
 
     @override
     def refine(self, w: Trajectory, marked: Marks) -> Trajectory:
@@ -148,8 +156,12 @@ class Collocation(Discretisation[Trajectory]):
 
     @override
     def enrich(self, w: Trajectory) -> Trajectory:
-        """Halve every cell, and grade those at singular places deeply."""
-        grid, singular = w.grid.subdivide(2), self.equations.breakpoints.singular
+        """Halve the cells, or in many digits raise the degree; and grade at singular places."""
+        if w.arithmetic is DOUBLES:
+            grid = w.grid.subdivide(2)
+        else:  # There, moving between meshes would cost more than the solve.
+            grid, w = w.grid, w.on(w.grid, w.degree + 2 * (w.degree // 5))
+        singular = self.equations.breakpoints.singular
         nodes = np.flatnonzero(at_places(grid, singular))
         beside = [(n, side) for n in nodes for side in (1, -1) if 0 <= n + side <= grid.cells]
         moves = [side * grid.widths[n - (side < 0)] * 4 * _SINGULAR_GRADING for n, side in beside]
@@ -183,8 +195,18 @@ class Collocation(Discretisation[Trajectory]):
     def rounding(self, w: Trajectory) -> Floats:
         return evaluation_rounding(w.part(w.reported))
 
+    def _sizes(self, w: Trajectory) -> Floats:
+        """Of all components, but not so small that rounding would look like a tail."""
+        own = w.field.sizes
+        sizes = np.maximum(own, _NEGLIGIBLE * own[: len(self.equations.form.chains)].max() + 1e-300)
+        for chain in self.equations.form.chains:
+            least = sizes[chain[0]] / self.equations.length ** np.arange(len(chain))
+            sizes[chain[1:]] = np.maximum(own[chain], least)[1:]
+        return sizes
+
     def _placed(self, w: Trajectory | None, grid: Grid, degree: int, accuracy: float) -> Grid:
         widths = layers.layer_widths(self.equations, w)
+        widths += layers.at_singular_outputs(self.equations, accuracy)
         grid = placement.resolve_layers(grid, widths, degree, accuracy, graded=True)
         frequencies = layers.frequencies(self.equations, grid, w)
         return placement.resolve_waves(grid, frequencies, degree, accuracy)
@@ -194,7 +216,8 @@ class Collocation(Discretisation[Trajectory]):
         return placement.resolve_data(data, grid, self.equations.breakpoints, accuracy)
 
     def _carried(self, w: Trajectory, grid: Grid) -> Trajectory:
-        return self._zero(grid, w.degree, w.arithmetic) if self.linear else w.on(grid)
+        fresh = self.linear and grid is not w.grid
+        return self._zero(grid, w.degree, w.arithmetic) if fresh else w.on(grid)
 
     def _zero(self, grid: Grid, degree: int, arithmetic: Arithmetic) -> Trajectory:
         series = arithmetic.zeros((self.equations.size, grid.cells, degree + 1))

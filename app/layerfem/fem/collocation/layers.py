@@ -10,6 +10,7 @@ from layerfem.coefficients.equations import state_of
 from layerfem.coefficients.layers import THINNEST_LAYER, Width, crossing
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.symbols import PointValue, symbols_in
 from layerfem.fem.basis import table
 from layerfem.fem.collocation.equations import FirstOrderEquations
 from layerfem.fem.collocation.trajectory import Trajectory
@@ -84,6 +85,22 @@ def layer_widths(
             found.append(Width(anchor, side, width, turning=True))
         if cut[anchor] and (width := crossing(decaying[row, :, mode], distances[row])[0]) < np.inf:
             found.append(Width(anchor, side, width, turning=False))
+    return found
+
+
+def at_singular_outputs(equations: FirstOrderEquations, accuracy: float) -> list[Width]:
+    """Grading for the derivatives that outputs read at singular places, as if they had a root."""
+    problem, anchors, found = equations.problem, equations.anchors, []
+    read = symbols_in(*problem.model.outputs.values())
+    for point in sorted((s for s in read if isinstance(s, PointValue)), key=repr):
+        place = problem.parameters.exact(point.place[0])
+        if point.orders[0] and place in equations.breakpoints.singular:
+            number, width = (
+                anchors.index(place),
+                max(accuracy**2, THINNEST_LAYER) * equations.length,
+            )
+            sides = [side for side in (1, -1) if 0 <= number + side < len(anchors)]
+            found += [Width(number, side, width, turning=True) for side in sides]
     return found
 
 

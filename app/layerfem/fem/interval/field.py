@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from layerfem.coefficients.breakpoints import Breakpoints
-from layerfem.coefficients.equations import equations_of, state_of
+from layerfem.coefficients.diffusion import diffusion_of
+from layerfem.coefficients.equations import state_of
 from layerfem.expressions.arithmetic import (
     DOUBLES,
     Arithmetic,
@@ -167,7 +168,7 @@ class Field:
         return own.in_cells(cells, t, order[0]).reshape(len(self.coefficients), *points[0].shape)
 
     def flux(self, problem: Problem, points: Sequence[Array]) -> Array:
-        """-d u' at a user's points, where d > 0 is the coefficient of u'' as written."""
+        """-d u' at a user's points, where d > 0 is the coefficient of u'' as written; or nan."""
         own, cells, t = self.located(points[0])
         slopes = own.in_cells(cells, t, 1)
         with own.arithmetic.active():
@@ -176,14 +177,13 @@ class Field:
 
     def diffusion(self, problem: Problem, cells: Indices, t: Array, slopes: Array) -> Array:
         """That d by unknown, at the fractions t of the numbered cells, and at given slopes."""
-        equations = equations_of(problem)
-        where = self.coordinate(cells, t, equations.diffusion_breakpoints)
+        values, defined, breakpoints = diffusion_of(problem)
+        where = self.coordinate(cells, t, breakpoints)
         with self.arithmetic.active():
             state = state_of([self.in_cells(cells, t), slopes])
-            found = equations.evaluator(equations.compiled.diffusion)(
-                self.arithmetic, [where], state
-            )
-            return np.array([np.broadcast_to(abs(d), t.shape) for d in found])
+            found = np.array([abs(d) + 0 * t for d in values(self.arithmetic, [where], state)])
+            found[~np.array(defined)] *= np.nan
+            return found
 
     def coordinate(self, cells: Indices, t: Array, breakpoints: Breakpoints) -> Coordinate:
         """The fractions t of the numbered cells as points. At a jump, the cell decides the side."""
