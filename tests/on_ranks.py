@@ -5,7 +5,7 @@ import json
 from mpi4py import MPI
 
 import layerfem as lf
-from layerfem.studies.plane_norms import measure
+from layerfem.plane.norms import measure
 
 
 def answers():

@@ -83,7 +83,7 @@ def compare(title, commands, repeats, ranks=1, agreement=1e-7):
 def fewest_cells(file, degree, error):
     """The smallest Shishkin mesh with that maximum error; finding it is not charged to the peer."""
     import layerfem
-    from layerfem.studies.plane_norms import measure
+    from layerfem.plane.norms import measure
 
     problem, mesh = layerfem.load(file), f"shishkin:sigma={degree + 1},gamma=1"
     for cells in range(16, 1024, 16):

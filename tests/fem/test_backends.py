@@ -10,7 +10,7 @@ import pytest
 
 import layerfem as lf
 import on_ranks
-from layerfem.studies.plane_norms import measure
+from layerfem.plane.norms import measure
 from rectangles import LAPLACE, manufactured, problem
 
 FLUXES = "u(0, y) = y", "u_x(2, y) = 1", "s*u_y(x, 0) = (1 + x)*u(x, 0)", "u_y(x, 1) = -u(x, 1)^3"

@@ -59,7 +59,7 @@ def test_orders_and_robustness(results, name, count):
 
 def test_figure_2_reaches_the_ends_of_the_papers_ranges(results):
     starts = {(row[0], row[1]) for row in sections(results)["figure-2"].rows}
-    assert starts == {("lambda", 1e-13), ("alpha0", 1e-10)}
+    assert starts == {("$lambda$", 1e-13), ("$alpha0$", 1e-10)}
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ import layerfem as lf
 from layerfem.fem.tensor.equation import equation_of
 from layerfem.papers import roos, roos_experiments
 from layerfem.papers.comparison import failures
-from layerfem.studies.plane_exact import exact_of
-from layerfem.studies.plane_norms import bisected, integrate, measure
+from layerfem.plane.norms import bisected, measure
+from layerfem.studies.exact import exact_of
+from layerfem.studies.tensor_quadrature import integrate
 
 PROBLEM = lf.load("roos", eps=1e-8)
 CELLS = 16, 64, 256
@@ -32,7 +33,7 @@ def solve(cells, sigma=2, **options):
     ids=["Q1", "P1", "Q2", "energy", "combination"],
 )
 def test_reference_errors(options, norm, values):
-    errors = [measure(solve(n, **options), [norm])[norm] for n in CELLS]
+    errors = [lf.error_norms(PROBLEM, solve(n, **options), [norm])[norm] for n in CELLS]
     assert errors == pytest.approx(values, rel=1e-3)
 
 
@@ -42,9 +43,9 @@ def test_reference_distance_from_the_interpolant():
 
 
 def test_reference_flux_errors():
-    equation = equation_of(PROBLEM)
+    diffusion = equation_of(PROBLEM).diffusion
     fields = (solve(n, method="mixed").field for n in CELLS)
-    errors = [integrate(equation, field, exact_of(equation)).seminorm(1 / 4) for field in fields]
+    errors = [integrate(field, exact_of(PROBLEM)).parts(diffusion).balanced for field in fields]
     assert errors == pytest.approx([0.16747, 0.028812, 0.0049514], rel=3e-3)
 
 

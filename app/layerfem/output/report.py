@@ -97,7 +97,7 @@ def facts_of(solution: Solution) -> dict[str, str]:
         error = f"{rounded_up(solution.error)} in the maximum norm"
         if len(solution.errors) > 1:
             error += f" ({', '.join(f'{k}: {rounded_up(e)}' for k, e in solution.errors.items())})"
-    degrees = " to ".join(map(str, sorted({solution.degrees.min(), solution.degree})))
+    degrees = " to ".join(map(str, sorted({int(solution.degrees.min()), solution.degree})))
     precision = f"{solution.digits} digits" if solution.digits else "double precision"
     found = solution.unknown_parameters.items()
     facts = {

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from layerfem.output.numbers import parameters_text
 from layerfem.output.style import COLOURS, GREY, MARKERS, new_figure, plain
-from layerfem.studies.results import Row, Study
+from layerfem.studies.results import Row, Study, figures_of
 from layergrid.grid import Floats
 
 _NORMS = {"max": "maximum norm", "l2": "$L^2$ norm"}
@@ -45,7 +45,7 @@ def draw_study(study: Study) -> Figure:
             errors = _positive([row["errors"].get(norm) for row in own])
             axes.plot(x, errors, color=colour, marker=marker, mfc="none", ms=5, lw=1.2)
             if norm == "max" and any(row.get("eta") for row in own):
-                eta = _positive([row.get("eta") for row in own])
+                eta = _positive([figures_of(row).get("eta") for row in own])
                 axes.plot(x, eta, "--", color=colour, marker=marker, mfc="none", ms=3, lw=0.9)
                 estimated = True
             # Of the curves of one degree, the lowest gets the reference slope.
@@ -65,7 +65,7 @@ def _abscissa(study: Study) -> str:
 
 
 def _x(row: Row, abscissa: str) -> float:
-    return row[abscissa] if abscissa in _AXES else row["parameters"][abscissa[1:]]
+    return figures_of(row)[abscissa] if abscissa in _AXES else row["parameters"][abscissa[1:]]
 
 
 def _curves(study: Study, abscissa: str) -> _Curves:

@@ -6,7 +6,7 @@ from layerfem.environment import versions
 from layerfem.marked import Marked, joined, marked
 from layerfem.output.numbers import parameters_text
 from layerfem.output.tables import Cell, Column, Table
-from layerfem.studies.results import Row, Study
+from layerfem.studies.results import Row, Study, figures_of
 
 _EXTRAS = (
     *(Column(Marked("", name), ".3e") for name in ("eta_I", "eta_D", "eta")),
@@ -37,9 +37,9 @@ def study_table(study: Study, *, for_programs: bool = False) -> Table:
     def line(row: Row) -> list[Cell]:
         return [
             *(row["parameters"].get(name, "uniform") for name in study.varied),
-            *(row.get(key) for key in ("degree", "cells", "dofs")),
-            *(row[key].get(norm) for norm in study.norms for key in ("errors", "rates")),
-            *(row.get(column.heading) for column in extras),
+            *(figures_of(row).get(key) for key in ("degree", "cells", "dofs")),
+            *(v for n in study.norms for v in (row["errors"].get(n), row["rates"].get(n))),
+            *(figures_of(row).get(column.heading) for column in extras),
         ]
 
     notes = list(study.notes)

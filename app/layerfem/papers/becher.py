@@ -80,6 +80,10 @@ def _energy(rows: list[Row]) -> list[float]:
     return [row["errors"]["energy"] for row in rows]
 
 
+def _rate(row: Row, norm: str = "energy") -> float:
+    return row["rates"][norm] or math.nan
+
+
 def _table_1(results: Mapping[str, list[Row]]) -> Section:
     entries = list(product(DEGREES, TABLE_1_CELLS))
     lines: list[list[Entry]] = []
@@ -113,7 +117,7 @@ def _round_off(results: Mapping[str, list[Row]]) -> Section:
             [
                 *(eps, n, printed[at], math.log2(printed[0] / printed[1])),
                 Check(ours, independent, rtol=0.01),
-                Check(rows[0]["rates"]["energy"], 4.0, atol=0.01),
+                Check(_rate(rows[0]), 4.0, atol=0.01),
                 Check(excess, rows[at]["dofs"] * sys.float_info.epsilon, relation="<="),
             ]
         )
@@ -145,7 +149,7 @@ def _table_2(results: Mapping[str, list[Row]]) -> Section:
             row = results[f"table 2, {eps}"][at]
             last_digit = 10.0 ** (math.floor(math.log10(error)) - 2)
             checks.append(Check(row["errors"][norm], error, rtol=last_digit / error / 2))
-            checks.append(Check(row["rates"][norm], rate, atol=0.001 / 2))
+            checks.append(Check(_rate(row, norm), rate, atol=0.001 / 2))
         lines.append([n, *checks])
     columns = [
         column
@@ -172,7 +176,7 @@ def _figure_1(rows: list[Row]) -> Section:
     by_degree = {k: [row for row in rows if row["degree"] == k] for k in DEGREES}
     curves = {k: _energy(own) for k, own in by_degree.items()}
     lines: list[list[Entry]] = [
-        [k, curves[k][0], curves[k][-1], Check(own[-2]["rates"]["energy"], k, atol=0.05)]
+        [k, curves[k][0], curves[k][-1], Check(_rate(own[-2]), k, atol=0.05)]
         for k, own in by_degree.items()
     ]
     ends = [Column(f"$N = {n}$", ".2e") for n in (_CELLS[0], _CELLS[-1])]
@@ -223,7 +227,7 @@ def _lemma(results: Mapping[str, list[Row]]) -> Section:
     lines: list[list[Entry]] = []
     for eps, own in rows.items():
         linear = results[f"table 1, {eps}"][:2]
-        order = Check(own[-2]["rates"]["energy"], 2.0, atol=0.05)
+        order = Check(_rate(own[-2]), 2.0, atol=0.05)
         lines.append(
             [eps, _energy(linear)[-1], linear[0]["rates"]["energy"], _energy(own)[-1], order]
         )

@@ -17,6 +17,7 @@ from layerfem.problem.files import load
 from layerfem.solving.meshing import needed_bytes
 from layerfem.studies.rates import rate
 from layerfem.studies.references import PARTS
+from layerfem.studies.results import figures_of
 from layerfem.studies.study import study
 
 if TYPE_CHECKING:
@@ -98,7 +99,8 @@ def row(table: int | str, cells: int) -> dict[str, float]:
         estimator=own.estimator,
     ).rows[0]
     names = (*_COLUMNS, "eta_D_corrected")
-    return {"chi": found["errors"]["max"]} | {name: found[name] for name in names if name in found}
+    own_figures = {name: value for name, value in figures_of(found).items() if name in names}
+    return {"chi": found["errors"]["max"]} | own_figures
 
 
 def jobs(full: bool) -> dict[str, Job]:

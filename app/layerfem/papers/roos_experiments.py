@@ -4,7 +4,6 @@ The paper has no experiment. Its problems are given the manufactured solutions o
 """
 
 from functools import cache, lru_cache
-from typing import Any
 
 from layerfem.fem.tensor.equation import Equation, equation_of
 from layerfem.fem.tensor.fields import Field, Mixed
@@ -13,8 +12,9 @@ from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
 from layerfem.problem.problem import Problem
 from layerfem.solving.solve import solve
-from layerfem.studies.plane_exact import exact_of
-from layerfem.studies.plane_norms import Parts, integrate, maximum
+from layerfem.studies.exact import exact_of
+from layerfem.studies.norms import NORMS
+from layerfem.studies.tensor_quadrature import integrate, maximum
 
 type Figures = dict[str, float]
 
@@ -32,16 +32,29 @@ class _Case:
     def __init__(self, name: str, eps: float, cells: int, lambda_0: float = 2) -> None:
         self.problem = _problem(name, eps)
         self.equation = equation_of(self.problem)
-        self._mesh: dict[str, Any] = {"mesh": f"shishkin:sigma={lambda_0},gamma=1", "cells": cells}
+        self.exact, self._cells, self._sigma = exact_of(self.problem), cells, lambda_0
 
-    def solve(self, **options: Any) -> Field:
-        return solve(self.problem, estimator="none", **self._mesh, **options).field
+    def solve(
+        self, degree: int = 1, method: str = "galerkin", cell_type: str = "quadrilateral"
+    ) -> Field:
+        field = solve(
+            self.problem,
+            mesh=f"shishkin:sigma={self._sigma},gamma=1",
+            cells=self._cells,
+            degree=degree,
+            method=method,
+            cell_type=cell_type,
+            estimator="none",
+        ).field
+        assert isinstance(field, Field)
+        return field
 
-    def error(self, field: Field, other: Field | None = None) -> Parts:
-        return integrate(self.equation, field, other or exact_of(self.equation))
-
-    def largest_error(self, field: Field) -> float:
-        return maximum(self.equation, field, exact_of(self.equation))
+    def error(self, field: Field, other: Field | None = None) -> Figures:
+        """The norms of a difference, ||v_x|| as "x", and eps^(1/4) |v|_1 as "slope"."""
+        integrals = integrate(field, other or self.exact)
+        parts = integrals.parts(self.equation.diffusion)
+        norms = {name: norm(parts) for name, norm in NORMS.items()}
+        return norms | {"x": integrals.in_x, "slope": parts.balanced}
 
 
 @cache
@@ -59,14 +72,13 @@ def galerkin(eps: float, cells: int, problem: str = "roos") -> Figures:
     projected = projections.projection(case.equation, field.grids, along_y=anisotropic)
     error, projection, gap = case.error(field), case.error(projected), case.error(field, projected)
     interpolated = projections.interpolant(case.equation, field.grids)
+    part = "x" if anisotropic else "slope"
     return {
-        "balanced": error.balanced(),
-        "energy": error.by_name()["energy-sum"],
-        "projection": eps**0.25 * projection.in_x if anisotropic else projection.seminorm(1 / 4),
-        "stability": case.largest_error(projected) / case.largest_error(interpolated),
-        "share": gap.in_x / projection.in_x
-        if anisotropic
-        else gap.seminorm(0) / projection.seminorm(0),
+        "balanced": error["balanced"],
+        "energy": error["energy-sum"],
+        "projection": eps**0.25 * projection["x"] if anisotropic else projection["slope"],
+        "stability": maximum(projected, case.exact) / maximum(interpolated, case.exact),
+        "share": gap[part] / projection[part],
     }
 
 
@@ -74,9 +86,9 @@ def other_elements(eps: float, cells: int) -> Figures:
     """Theorem 1 for P1, and its remark for Q2 and Q3."""
     case = _Case("roos", eps, cells)
     return {
-        "P1": case.error(case.solve(cell_type="triangle")).balanced(),
-        "Q2": case.error(case.solve(degree=2)).balanced(),
-        "Q3": case.error(_Case("roos", eps, cells, 4).solve(degree=3)).balanced(),
+        "P1": case.error(case.solve(cell_type="triangle"))["balanced"],
+        "Q2": case.error(case.solve(degree=2))["balanced"],
+        "Q3": case.error(_Case("roos", eps, cells, 4).solve(degree=3))["balanced"],
     }
 
 
@@ -87,9 +99,9 @@ def supercloseness(eps: float, cells: int) -> Figures:
     gap = case.error(field, projections.interpolant(case.equation, field.grids))
     split = projections.split_projection(case.equation, _smooth(), field.grids)
     return {
-        "interpolant, energy": gap.by_name()["energy-sum"],
-        "interpolant, balanced": gap.balanced(),
-        "split projection": case.error(field, split).seminorm(1 / 4),
+        "interpolant, energy": gap["energy-sum"],
+        "interpolant, balanced": gap["balanced"],
+        "split projection": case.error(field, split)["slope"],
     }
 
 
@@ -97,11 +109,11 @@ def combination(eps: float, cells: int) -> Figures:
     """The error of the combination, and its distance from the solution on the full mesh, (22)."""
     case = _Case("roos", eps, cells, 2.5)
     combined, full = case.solve(method="combination"), case.solve()
-    error = case.error(combined).balanced()
+    error = case.error(combined)["balanced"]
     return {
         "combination": error,
-        "from the full mesh": case.error(combined, full).balanced(),
-        "loss": error / case.error(full).balanced(),
+        "from the full mesh": case.error(combined, full)["balanced"],
+        "loss": error / case.error(full)["balanced"],
     }
 
 
@@ -115,9 +127,9 @@ def mixed(eps: float, cells: int) -> Figures:
         projections.flux_projection(case.equation, _smooth(), field),
     )
     return {
-        "flux": error.seminorm(1 / 4),
-        "flux, from its projection": case.error(field, projected).seminorm(1 / 4),
-        "value": error.value,
+        "flux": error["slope"],
+        "flux, from its projection": case.error(field, projected)["slope"],
+        "value": error["l2"],
     }
 
 
@@ -127,7 +139,7 @@ def without_layers(eps: float) -> Figures:
     smooth = projections.interpolant(_smooth(), case.equation.outline, 14)
     error = case.error(smooth)
     return {
-        "energy": error.by_name()["energy-sum"],
-        "balanced": error.balanced(),
-        "maximum": case.largest_error(smooth),
+        "energy": error["energy-sum"],
+        "balanced": error["balanced"],
+        "maximum": maximum(smooth, case.exact),
     }

@@ -8,14 +8,15 @@ from layerfem.fem.tensor.fields import D_X, D_Y, Grids, Mixed, Quadrilaterals
 from layerfem.fem.tensor.quadrature import Rule, TensorRule
 from layerfem.fem.tensor.system import TensorSystem
 from layerfem.solvers.newton import newton
-from layerfem.studies.plane_exact import exact_of, pieces_for
+from layerfem.studies.exact import exact_of
+from layerfem.studies.tensor_quadrature import pieces_for
 from layergrid.grid import Floats
 
 
 def interpolant(equation: Equation, grids: Grids, degree: int = 1) -> Quadrilaterals:
     """The Lagrange interpolant u^I."""
     x, y = (Axis(grid, degree).nodes for grid in grids)
-    return Quadrilaterals(grids, degree, np.array(exact_of(equation).on_tensor(x, y)))
+    return Quadrilaterals(grids, degree, np.array(exact_of(equation.problem).on_tensor(x, y)))
 
 
 def projection(
@@ -26,10 +27,10 @@ def projection(
     With a constant reaction this is the L2 projection of Lemma 1. `along_y` adds (d_2 u_y, v_y) to
     both sides, which gives the projection for the anisotropic problem (18).
     """
-    exact, start = exact_of(equation), interpolant(equation, grids, degree)
+    exact, start = exact_of(equation.problem), interpolant(equation, grids, degree)
     x, y = (
         Rule(axis, pieces, degree + 3)
-        for axis, pieces in zip(start.axes, pieces_for(equation, start, exact), strict=True)
+        for axis, pieces in zip(start.axes, pieces_for(start, exact), strict=True)
     )
     rule, d_2 = TensorRule(x, y), equation.diffusion[1] * along_y
 
@@ -78,9 +79,9 @@ def flux_projection(equation: Equation, smooth: Equation, solution: Mixed) -> Mi
 
 def _edge_means(equation: Equation, solution: Mixed, axis: int) -> Floats:
     """The mean of the exact derivative along an axis on each edge across it."""
-    exact, grid = exact_of(equation), solution.grids[1 - axis]
+    exact, grid = exact_of(equation.problem), solution.grids[1 - axis]
     lines = Axis(solution.grids[axis], 1).nodes
-    along, weights = gauss_samples(pieces_for(equation, solution, exact)[1 - axis], 4)
+    along, weights = gauss_samples(pieces_for(solution, exact)[1 - axis], 4)
     values = exact.on_tensor(along, lines, D_Y).T if axis else exact.on_tensor(lines, along, D_X)
     starts = np.searchsorted(along.within(grid).cells, np.arange(grid.cells))
     means = np.add.reduceat(values * weights, starts, axis=1) / grid.widths

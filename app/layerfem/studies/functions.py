@@ -1,7 +1,7 @@
 """The bound, Linß's estimator and the norms of a function from a user's own DOLFINx script."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,16 +15,21 @@ from layerfem.fem.interval.lagrange import from_function
 from layerfem.mesh.given import given_grid
 from layerfem.options import LINSS_ESTIMATORS, check_choice
 from layerfem.problem.problem import Problem
+from layerfem.ranks import working_on
 from layerfem.result import Result
 from layerfem.solution import Solution
 from layerfem.solving.discrete import distance_to
 from layerfem.solving.meshing import adaptive_solution, line_equations
-from layerfem.studies.norms import check_norms, measure
-from layerfem.studies.references import exact_of
-from layerfem.studies.results import NORMS
+from layerfem.studies.exact import exact_of
+from layerfem.studies.measure import measure
+from layerfem.studies.norms import NORMS, check_norms
+
+if TYPE_CHECKING:
+    from dolfinx import fem
 
 
-def error_bound(problem: Problem, uh: Any) -> Result:
+@working_on(None)
+def error_bound(problem: Problem, uh: "fem.Function | Solution") -> Result:
     """The error of a function in the maximum norm, however it was computed.
 
     Args:
@@ -46,7 +51,10 @@ def error_bound(problem: Problem, uh: Any) -> Result:
     )
 
 
-def linss_estimator(problem: Problem, uh: Any, estimator: str = "linss") -> linss.LinssEstimate:
+@working_on(None)
+def linss_estimator(
+    problem: Problem, uh: "fem.Function | Solution", estimator: str = "linss"
+) -> linss.LinssEstimate:
     """Linß's `eta_I`, `eta_D` and `eta`, and the `indicators` of the cells from left to right.
 
     His theorem holds if `uh` solves his scheme (2.3) exactly; nothing here checks that. For an
@@ -71,28 +79,36 @@ def linss_estimator(problem: Problem, uh: Any, estimator: str = "linss") -> lins
                 " with layerfem.create_grid"
             )
         field = Field(grid, field.coefficients, field.arithmetic)
-    degrees = uh.degrees if isinstance(uh, Solution) else field.degree
+    degrees = uh.degrees if isinstance(uh, Solution) else np.asarray(field.degree)
     radius = distance_to(field, adaptive_solution(equations, field))
     return linss.estimate(equations, field, degrees, estimator, radius)
 
 
+@working_on(None)
 def error_norms(
-    problem: Problem, uh: Any, norms: str | Collection[str] = NORMS
+    problem: Problem, uh: "fem.Function | Solution", norms: str | Collection[str] = tuple(NORMS)
 ) -> dict[str, float]:
     """The error against the problem's `exact`, integrated accurately inside coarse cells too.
 
     Args:
-        problem: A problem on an interval, with `exact`.
-        uh: As for `error_bound`.
+        problem: A problem on an interval or a rectangle, with `exact`.
+        uh: As for `error_bound`. On a rectangle it is a `Solution`, and the ranks that solved it
+            must call this together.
         norms: Some of "max", "l2", "energy", "energy-sum" and "balanced".
     """
-    equations, field = _as_field(problem, uh)
-    return measure(equations, exact_of(equations).minus(field), check_norms(norms), field)
+    if isinstance(uh, Solution) and isinstance(problem, Problem) and problem.dimension == 2:
+        if uh.problem.domain != problem.domain:
+            raise InputError("the solution must have the problem's domain")
+        field, comm = uh.field, uh.comm
+    else:
+        field, comm = _as_field(problem, uh)[1], None
+    problem = problem.current()
+    return measure(problem, [exact_of(problem), field], field, check_norms(norms), comm=comm)
 
 
-def _as_field(problem: Problem, uh: Any) -> tuple[Equations, Field]:
+def _as_field(problem: Problem, uh: "fem.Function | Solution") -> tuple[Equations, Field]:
     equations = line_equations(problem)
-    if isinstance(uh, Solution):
+    if isinstance(uh, Solution) and isinstance(uh.field, Field):
         field = uh.field
     elif hasattr(uh, "function_space"):
         field = from_function(uh, equations.interval)

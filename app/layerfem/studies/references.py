@@ -1,6 +1,5 @@
 """What a finite element solution is compared with: the exact one, its interpolant, a finer one."""
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -8,94 +7,53 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import Adapted, adapt
-from layerfem.coefficients.breakpoints import (
-    MAX_BREAKPOINTS,
-    Breakpoints,
-    add_place,
-    find_breakpoints,
-)
 from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.layers import special_places
-from layerfem.coefficients.roots import feature_places
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
-from layerfem.expressions.evaluator import Coordinate, Evaluator
-from layerfem.expressions.symbols import X
+from layerfem.expressions.evaluator import Coordinate
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.linearisation import Linearisation
-from layerfem.fem.interval.sampling import resolution_for
 from layerfem.fem.interval.system import GalerkinSystem
+from layerfem.solution import Solution
 from layerfem.solvers.newton import newton
 from layerfem.solving.discrete import Discrete
 from layerfem.solving.meshing import check_size
-from layerfem.studies.norms import Gap
+from layerfem.solving.solve import solve
+from layerfem.studies.exact import Exact
 from layergrid import Grid
 
 PARTS = 4
 """Two bisections."""
 
 
-class Exact:
-    """A problem's known solution.
+def interpolant(exact: Exact, grid: Grid, degree: int, arithmetic: Arithmetic) -> Field:
+    """The Lagrange interpolant at the Gauss-Lobatto points."""
 
-    Attributes:
-        guide: A grid with nodes on its kinks, in whose cells samples see all its features.
+    def values(x: Coordinate) -> Array:
+        return exact.derivatives(arithmetic, x, None)[0]
+
+    return Field.interpolate(Cells(grid, arithmetic), degree, values, "lobatto")
+
+
+def bisected(solution: Solution, times: int = 2) -> Solution:
+    """On a rectangle: the solution with every cell halved that often, without an error.
+
+    A combination is compared with the Galerkin solution, since its three meshes would not nest.
     """
-
-    def __init__(self, equations: Equations) -> None:
-        problem, tape = equations.problem, equations.compiled.exact
-        if tape is None or problem.model.exact is None:
-            equations.refuse("there is no `exact` to measure against; add it to the problem")
-        self._size, self._evaluator = equations.size, equations.evaluator(tape)
-        own = find_breakpoints(problem.model.exact, problem.parameters, equations.interval)
-        places = list(special_places(equations))
-        for place in [*own.places, *feature_places(self._evaluator, equations.interval)][
-            :MAX_BREAKPOINTS
-        ]:
-            add_place(places, place)
-        anchors = tuple(sorted(places))
-        self._own = Breakpoints(anchors, own.singular)
-        self.guide = _guide(self._evaluator, self._own)
-
-    def __call__(self, arithmetic: Arithmetic, where: Coordinate, orders: int = 0) -> Array:
-        """The values, and with `orders` = 1 the slopes, by derivative, unknown and point."""
-        values = self._evaluator(arithmetic, [where], careful=True)[: (orders + 1) * self._size]
-        stacked = np.array([np.broadcast_to(value, where.offsets.shape) for value in values])
-        return stacked.reshape(orders + 1, self._size, *where.offsets.shape)
-
-    def minus(self, field: Field, *, plainly: bool = False) -> Gap:
-        """U - field. With `plainly`, its grid is the field's own."""
-        grid = field.grid if plainly else field.grid.union(self.guide)
-        parents = field.grid.locate(grid.inside(np.arange(grid.cells), 0.5))[0]
-        subinterval = None if plainly else self._own.of_cells(grid)
-        arithmetic = field.arithmetic
-
-        def sample(where: Coordinate, cells: Array, orders: int) -> Array:
-            ours = np.array([field.at(where, k, parents[cells]) for k in range(orders + 1)])
-            if subinterval is None:
-                where = replace(where, probes=None)
-            else:
-                where = replace(where, probes=self._own.probes, subinterval=subinterval[cells])
-            with arithmetic.active():
-                return to_floats(self(arithmetic, where, orders) - ours)
-
-        noise = 16 * arithmetic.epsilon * field.sizes
-        return Gap(grid, field.degree, arithmetic, sample, noise)
-
-    def interpolant(self, grid: Grid, degree: int, arithmetic: Arithmetic) -> Field:
-        """The Lagrange interpolant at the Gauss-Lobatto points."""
-        cells = Cells(grid, arithmetic)
-        return Field.interpolate(cells, degree, lambda x: self(arithmetic, x)[0], "lobatto")
-
-
-def _guide(evaluator: Evaluator, breakpoints: Breakpoints) -> Grid:
-    grid = Grid.from_nodes(breakpoints.places, breakpoints.places)
-    return resolution_for(evaluator, grid, breakpoints, {}).grids[X]
-
-
-exact_of = lru_cache(maxsize=4)(Exact)
+    assert solution.scheme is not None
+    return solve(
+        solution.problem,
+        mesh=[grid.subdivide(2**times) for grid in solution.grids],
+        degree=solution.degree,
+        method=solution.scheme.method.replace("combination", "galerkin"),
+        cell_type=solution.cell_type,
+        backend=solution.scheme.backend,
+        estimator="none",
+        start=solution,
+        comm=solution.comm,
+    )
 
 
 @lru_cache(maxsize=4)
@@ -105,26 +63,6 @@ def adaptive_reference(
     """The solution on a mesh of the solver's choice, to nearly all the digits of a study."""
     goal = Goal(10.0 ** (4 - min(max(digits or 0, 16), 300)))
     return adapt(IntervalGalerkin(equations), goal, near.reference if near else None)
-
-
-def gap_between(first: Field, second: Field) -> Gap:
-    """First - second on any two grids, rounded to doubles after the subtraction."""
-    arithmetic = max(first.arithmetic, second.arithmetic, key=lambda each: each.bits)
-    fields = first.converted(arithmetic), second.converted(arithmetic)
-    grid = first.grid.union(second.grid)
-    middles = grid.inside(np.arange(grid.cells), 0.5)
-    parents = [field.grid.locate(middles)[0] for field in fields]
-
-    def sample(where: Coordinate, cells: Array, orders: int) -> Array:
-        a, b = (
-            np.array([field.at(where, k, own[cells]) for k in range(orders + 1)])
-            for field, own in zip(fields, parents, strict=True)
-        )
-        with arithmetic.active():
-            return to_floats(a - b)
-
-    noise = 16 * arithmetic.epsilon * np.maximum(first.sizes, second.sizes)
-    return Gap(grid, max(first.degree, second.degree), arithmetic, sample, noise)
 
 
 def difference(first: Field, second: Field) -> Field:

@@ -2,14 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal, TypedDict, cast
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-NORMS = ("max", "l2", "energy", "energy-sum", "balanced")
 
-type Row = dict[str, Any]
+class Row(TypedDict):
+    """One solve of a `Study`. Its `rates` are None where there is none."""
+
+    cells: int
+    degree: int
+    dofs: int
+    parameters: dict[str, float]
+    errors: dict[str, float]
+    rates: dict[str, float | None]
+
+
+def figures_of(row: Row) -> dict[str, float]:
+    """The row itself, for its single numbers by name: `cells`, or those of an estimator."""
+    return cast("dict[str, float]", row)
 
 
 class Tabulated:

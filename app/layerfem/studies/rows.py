@@ -1,31 +1,34 @@
 """One row of a study: a solve on a mesh, and its errors."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import cast
 
 from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import Adapted, adapt
 from layerfem.coefficients.equations import Equations, equations_of
-from layerfem.errors import SolverError
+from layerfem.errors import InputError, SolverError
 from layerfem.expressions.arithmetic import DOUBLES, arithmetic_for
+from layerfem.fem.function import DiscreteFunction
 from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.distance import distance
 from layerfem.fem.interval.field import Field
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.solving.discrete import Discrete, discretise
-from layerfem.solving.meshing import adaptive_solution, degrees_of, grid_for
+from layerfem.solving.meshing import adaptive_solution, check_size, degrees_of, grid_for
 from layerfem.solving.solve import solve
-from layerfem.studies.norms import gap_of, measure
+from layerfem.studies.exact import Exact, exact_of
+from layerfem.studies.measure import MEASURED, measure
 from layerfem.studies.references import (
     PARTS,
     adaptive_reference,
+    bisected,
     bisected_difference,
     chi,
     difference,
-    exact_of,
-    gap_between,
+    interpolant,
 )
 from layerfem.studies.results import Row
 
@@ -44,41 +47,115 @@ class Measuring:
     interpolant: bool = False
 
 
-def line_row(problem: Problem, settings: SolverOptions, how: Measuring) -> tuple[Row, list[str]]:
-    """A row for a problem on an interval, and warnings about it."""
-    equations = equations_of(problem)
-    discrete = None
+type RowMaker = Callable[[Problem, SolverOptions, Measuring], tuple[Row, list[str]]]
+"""Gives a row, and warnings about it."""
+
+
+def row_maker(problem: Problem, largest: SolverOptions, how: Measuring) -> RowMaker:
+    """What makes the rows of this kind of problem, once it is sure that it can make the largest."""
+    if problem.model.is_two_point and not problem.time:
+        if isinstance(largest.cells, int):
+            parts, degree = PARTS if how.against == "bisected" else 1, int(degrees_of(largest))
+            check_size(equations_of(problem), largest.cells, degree, largest.digits, parts)
+        return _interval_row
+    if not problem.model.is_reaction_diffusion_on_rectangle:
+        raise InputError(f"a study is for {MEASURED}; solve this one with several tolerances")
+    if how.against not in ("exact", "bisected") or how.interpolant or how.relative or how.points:
+        raise InputError(
+            "the interpolant, the adaptive reference, relative errors and error_quadrature are for"
+            " problems in 1D; leave them out"
+        )
+    return _rectangle_row
+
+
+def _rectangle_row(
+    problem: Problem, options: SolverOptions, how: Measuring
+) -> tuple[Row, list[str]]:
+    names = "mesh", "cells", "degree", "method", "cell_type"
+    solution = solve(problem, estimator="none", **{n: getattr(options, n) for n in names})
+    reference = bisected(solution).field if how.against == "bisected" else exact_of(problem)
+    field = solution.field
+    errors = measure(problem, [reference, field], field, how.norms, comm=solution.comm)
+    cells = max(grid.cells for grid in solution.grids)
+    row = Row(
+        cells=cells,
+        degree=field.degree,
+        dofs=solution.dofs,
+        parameters=problem.parameter_values,
+        errors=errors,
+        rates={},
+    )
+    return row, _at_rounding(field, errors.get("max", 1.0), "")
+
+
+def _interval_row(
+    problem: Problem, options: SolverOptions, how: Measuring
+) -> tuple[Row, list[str]]:
+    equations, discrete = equations_of(problem), None
     if how.interpolant:
-        grid = grid_for(equations, settings, adaptive_solution(equations))
-        degree, arithmetic = int(degrees_of(settings)), arithmetic_for(settings.digits)
-        field = exact_of(equations).interpolant(grid, degree, arithmetic)
+        grid = grid_for(equations, options, adaptive_solution(equations))
+        degree, arithmetic = int(degrees_of(options)), arithmetic_for(options.digits)
+        field = interpolant(exact_of(problem), grid, degree, arithmetic)
     else:
-        discrete = discretise(equations, settings)
+        discrete = discretise(equations, options)
         if discrete.stall:
             raise SolverError(discrete.stall)
         field = discrete.field
-    estimated = discrete is not None and settings.estimator is not None
-    norms = tuple(dict.fromkeys([*how.norms, "max"]))
-    errors, sizes = _line_errors(equations, field, discrete, replace(how, norms=norms), estimated)
-    row = _row(problem, field.grid.cells, field.degree, errors, sizes, how)
-    row["dofs"] = equations.size * (field.grid.cells * field.degree + 1)
-    warnings = []
+    error, reference = _compared(equations, field, discrete, how)
+    # With his estimator, the maximum is Linß's own.
+    sampled = options.estimator is not None and how.against == "bisected"
+    norms = [name for name in dict.fromkeys([*how.norms, "max"]) if name != "max" or not sampled]
+    errors = measure(problem, error, field, norms, points=how.points) if norms else {}
+    if sampled and discrete and isinstance(error[0], Field):
+        errors["max"] = chi(error[0], discrete.degrees)
+    sizes = (
+        measure(problem, [reference()], field, how.norms, points=how.points) if how.relative else {}
+    )
+    row = Row(
+        cells=field.grid.cells,
+        degree=field.degree,
+        dofs=field.dofs,
+        parameters=problem.parameter_values,
+        errors={name: errors[name] / (sizes.get(name) or 1.0) for name in how.norms},
+        rates={},
+    )
+    largest, digits, warnings = errors["max"], field.arithmetic.digits, []
     if discrete is not None:
-        row |= {k: v for k, v in discrete.details.items() if estimated or k == "K"}
+        figures = {k: v for k, v in discrete.details.items() if options.estimator or k == "K"}
+        effectivity = (
+            {"effectivity": figures["eta"] / largest if largest else None}
+            if options.estimator
+            else {}
+        )
+        row = cast("Row", {**row, **figures, **effectivity})
         warnings = [f"{remark[0].upper()}{remark[1:]}." for remark in discrete.remarks]
-    if discrete is not None and how.against == "bisected" and row["dofs"] <= _CROSS_CHECKED_DOFS:
-        warnings += _cross_check(equations, discrete, errors["max"])
-    if estimated:
-        row["effectivity"] = row["eta"] / errors["max"] if errors["max"] else None
-    digits = field.arithmetic.digits
-    if discrete is not None and how.against == "adaptive":
-        doubt = adaptive_reference(equations, digits, discrete.near).estimate.errors.max()
-        if not doubt <= 0.01 * errors["max"]:
-            warnings.append(f"The adaptive solution may itself be off by {doubt:.1e}.")
-    unit = 10.0**-digits if digits else DOUBLES.epsilon
-    if errors["max"] <= _ROUNDING_LEVEL * unit * field.sizes.max():
-        warnings.append(_at_rounding(f"; raise the digits, to {(digits or 16) + 14} say"))
-    return row, warnings
+        if how.against == "bisected" and field.dofs <= _CROSS_CHECKED_DOFS:
+            warnings += _cross_check(equations, discrete, largest)
+        if how.against == "adaptive":
+            doubt = adaptive_reference(equations, digits, discrete.near).estimate.errors.max()
+            if not doubt <= 0.01 * largest:
+                warnings.append(f"The adaptive solution may itself be off by {doubt:.1e}.")
+    remedy = f"; raise the digits, to {(digits or 16) + 14} say"
+    return row, warnings + _at_rounding(field, largest, remedy)
+
+
+def _compared(
+    equations: Equations, field: Field, discrete: Discrete | None, how: Measuring
+) -> tuple[list[Field | Exact], Callable[[], Field | Exact]]:
+    """The error, as the terms of `measure`; and what gives the reference, for relative errors."""
+    if discrete and how.against == "bisected":
+        gap = bisected_difference(equations, discrete)
+        return [gap], lambda: Field(
+            gap.grid, gap.coefficients + field.converted(DOUBLES).split(PARTS)
+        )
+    if discrete and how.against == "adaptive":
+        reference = adaptive_reference(equations, field.arithmetic.digits, discrete.near).reference
+        return [reference, field], lambda: reference.converted(DOUBLES)
+    exact = exact_of(equations.problem)
+    if how.against == "interpolant":
+        nodal = interpolant(exact, field.grid, field.degree, field.arithmetic)
+        return [difference(nodal, field)], lambda: exact
+    return [exact, field], lambda: exact
 
 
 def _cross_check(equations: Equations, discrete: Discrete, error: float) -> list[str]:
@@ -102,73 +179,8 @@ def _adapted(equations: Equations) -> Adapted[Field]:
     return adapt(IntervalGalerkin(equations), Goal(1e-7))
 
 
-def _line_errors(
-    equations: Equations, field: Field, discrete: Discrete | None, how: Measuring, estimated: bool
-) -> tuple[dict[str, float], dict[str, float] | None]:
-    """The errors, and if they are to be relative, the norms of what they were compared with."""
-
-    def norms_of(gap: Any, norms: tuple[str, ...] = how.norms) -> dict[str, float]:
-        return measure(equations, gap, norms, field, how.points) if norms else {}
-
-    if how.against == "bisected":
-        assert discrete is not None
-        gap = bisected_difference(equations, discrete)
-        errors = norms_of(gap_of(gap), tuple(n for n in how.norms if n != "max" or not estimated))
-        if estimated:
-            errors["max"] = chi(gap, discrete.degrees)
-        if not how.relative:
-            return errors, None
-        finer = Field(gap.grid, gap.coefficients + field.converted(DOUBLES).split(PARTS))
-        return errors, norms_of(gap_of(finer))
-    if how.against == "adaptive":
-        assert discrete is not None
-        reference = adaptive_reference(equations, field.arithmetic.digits, discrete.near).reference
-        errors = norms_of(gap_between(reference, field))
-        return errors, norms_of(gap_of(reference)) if how.relative else None
-    exact, plainly = exact_of(equations), how.points is not None
-    if how.against == "interpolant":
-        interpolant = exact.interpolant(field.grid, field.degree, field.arithmetic)
-        errors = norms_of(gap_of(difference(interpolant, field)))
-    else:
-        errors = norms_of(exact.minus(field, plainly=plainly))
-    if not how.relative:
-        return errors, None
-    zero = Field(field.grid, 0 * field.converted(DOUBLES).coefficients)
-    whole = replace(exact.minus(zero, plainly=plainly), noise=DOUBLES.epsilon * 16 * field.sizes)
-    return errors, norms_of(whole)
-
-
-def plane_row(problem: Problem, settings: SolverOptions, how: Measuring) -> tuple[Row, list[str]]:
-    """A row for a problem on a rectangle, and warnings about it."""
-    from layerfem.studies import plane_norms as norms
-
-    names = "mesh", "cells", "degree", "method", "cell_type"
-    solution = solve(problem, estimator="none", **{n: getattr(settings, n) for n in names})
-    reference = norms.bisected(solution) if how.against == "bisected" else None
-    errors = norms.measure(solution, how.norms, reference)
-    cells = max(grid.cells for grid in solution.grids)
-    row = _row(problem, cells, solution.degree, errors, None, how) | {"dofs": solution.dofs}
-    noisy = errors.get("max", 1.0) <= _ROUNDING_LEVEL * DOUBLES.epsilon * solution.field.scale
-    return row, [_at_rounding("")] * noisy
-
-
-def _row(
-    problem: Problem,
-    cells: int,
-    degree: int,
-    errors: dict[str, float],
-    sizes: dict[str, float] | None,
-    how: Measuring,
-) -> Row:
-    return {
-        "cells": cells,
-        "degree": degree,
-        "dofs": 0,
-        "parameters": problem.parameter_values,
-        "errors": {n: errors[n] / ((sizes[n] or 1.0) if sizes else 1.0) for n in how.norms},
-        "rates": {},
-    }
-
-
-def _at_rounding(remedy: str) -> str:
-    return f"Some errors are at the level of rounding, so their rates mean nothing{remedy}."
+def _at_rounding(field: DiscreteFunction, error: float, remedy: str) -> list[str]:
+    unit = 10.0**-digits if (digits := field.arithmetic.digits) else DOUBLES.epsilon
+    if error > _ROUNDING_LEVEL * unit * field.sizes.max():
+        return []
+    return [f"Some errors are at the level of rounding, so their rates mean nothing{remedy}."]

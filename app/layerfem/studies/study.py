@@ -3,22 +3,24 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import product
-from typing import Any, Literal
+from typing import Literal, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from layerfem import limits
-from layerfem.coefficients.equations import equations_of
 from layerfem.errors import InputError
+from layerfem.marked import marked
 from layerfem.mesh.given import spec_of
 from layerfem.options import SolverOptions, check_choice
 from layerfem.problem.problem import Problem
-from layerfem.solving.meshing import check_size
+from layerfem.problem.reading import Given
+from layerfem.ranks import working_on
 from layerfem.studies.norms import check_norms
 from layerfem.studies.rates import add_rates, uniform_rows
-from layerfem.studies.references import PARTS
 from layerfem.studies.results import Study
-from layerfem.studies.rows import Measuring, line_row, plane_row
+from layerfem.studies.rows import Measuring, row_maker
+from layergrid import Grid, MeshSpec
 
 MAX_ROWS = 10_000
 _COMPARED_WITH = {
@@ -28,18 +30,19 @@ _COMPARED_WITH = {
     "interpolant": "Errors are against the Gauss-Lobatto interpolant of the exact solution.",
 }
 _RATES = {
-    "cells": "A rate is the p of error ~ N^-p from its row to the next, with N the cells.",
-    "degree": "A rate is the b of error ~ exp(-b p) from its row to the next, with p the degree.",
+    "cells": "A rate is the $p$ of $error ~ N^-p$ from its row to the next, with $N$ the cells.",
+    "degree": "A rate is the $b$ of $error ~ exp(-b p)$ to the next row, with $p$ the degree.",
 }
 
 
+@working_on(None)
 def study(
     problem: Problem,
     *,
-    mesh: Any,
+    mesh: str | MeshSpec | Grid | ArrayLike,
     cells: int | Iterable[int] | None = None,
     degree: int | Iterable[int] = 1,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Given | Iterable[Given]] | None = None,
     norms: str | Collection[str] = ("max",),
     method: str = "galerkin",
     estimator: str | None = None,
@@ -87,7 +90,7 @@ def study(
         raise InputError("study needs a Problem; make one with layerfem.Problem or layerfem.load")
     if mesh is None:
         raise InputError("a study needs a mesh, such as shishkin or bakhvalov")
-    interpolant = method == "interpolant" and problem.dimension == 1
+    interpolant = method == "interpolant"
     against = against or ("exact" if problem.model.exact or interpolant else "bisected")
     how = Measuring(check_norms(norms), against, relative, error_quadrature, interpolant)
     common = SolverOptions(
@@ -112,15 +115,12 @@ def study(
         problem.with_parameters(**dict(zip(values, chosen, strict=True))) if values else problem
         for chosen in product(*values.values())
     ]
-    if problem.dimension == 1 and counts[-1]:
-        parts = PARTS if against == "bisected" else 1
-        check_size(equations_of(problems[0]), counts[-1], degrees[-1] or 1, digits, parts)
+    make_row = row_maker(problems[0], replace(common, cells=counts[-1], degree=degrees[-1]), how)
 
     rows, warnings = [], []
     report = progress or (lambda *_: None)
     report(0, total)
     for each, r, n in product(problems, degrees, counts):
-        make_row = line_row if problem.dimension == 1 else plane_row
         row, remarks = make_row(each, replace(common, cells=n, degree=r), how)
         rows.append(row)
         warnings += remarks
@@ -147,20 +147,24 @@ def study(
     )
 
 
-def _several(name: str, given: Any) -> list[Any]:
-    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+def _several[T](name: str, given: T | Iterable[T]) -> list[T]:
+    many = isinstance(given, Iterable) and not isinstance(given, str)
+    values = list(cast("Iterable[T]", given if many else [given]))
     if not values:
         raise InputError(f"{name} has no values; give at least one")
     return [value.item() if isinstance(value, np.generic) else value for value in values]
 
 
-def _ascending(problem: Problem, common: SolverOptions, name: str, given: Any) -> list[Any]:
+def _ascending(
+    problem: Problem, common: SolverOptions, name: str, given: int | Iterable[int] | None
+) -> list[int | None]:
     values = _several(name, given)
     for value in values:
-        if np.ndim(value) or (value is None and len(values) > 1):
+        if isinstance(value, Iterable) or (value is None and len(values) > 1):
             raise InputError(f"in a study, each value of {name} is one whole number, not {value}")
-        replace(common, **{name: value}).check(problem.dimension)
-    return sorted(set(values))
+        options = replace(common, cells=value) if name == "cells" else replace(common, degree=value)
+        options.check(problem.dimension)
+    return sorted(set(values), key=lambda value: value or 0)
 
 
 def _check_measuring(problem: Problem, common: SolverOptions, how: Measuring) -> None:
@@ -168,16 +172,8 @@ def _check_measuring(problem: Problem, common: SolverOptions, how: Measuring) ->
     most = 4 * limits.MAX_DEGREE
     if how.points is not None and not (isinstance(how.points, int) and 1 <= how.points <= most):
         raise InputError(f"error_quadrature must be a whole number from 1 to {most}")
-    if problem.dimension == 2 and (how.against == "interpolant" or how.relative or how.points):
-        raise InputError(
-            "the interpolant, relative errors and error_quadrature are for problems in 1D; leave"
-            " them out"
-        )
-    if how.against == "adaptive" and (problem.dimension == 2 or how.points):
-        raise InputError(
-            "the adaptive reference is for problems in 1D, without error_quadrature; compare with"
-            " exact or bisected"
-        )
+    if how.against == "adaptive" and how.points:
+        raise InputError("error_quadrature is not for the adaptive reference; leave it out")
     if how.against in ("exact", "interpolant") and not problem.model.exact:
         raise InputError("there is no `exact` to measure against; add it to the problem")
     if how.interpolant and (how.against != "exact" or common.estimator):
@@ -192,7 +188,7 @@ def _notes(common: SolverOptions, how: Measuring, variable: str | None) -> list[
     if how.points:
         notes.append(f"They are measured at {how.points} Gauss points in each cell.")
     if how.against == "bisected" and common.estimator:
-        notes.append("As in Linß's tables, the maximum is over 4r + 1 points in each cell.")
+        notes.append("As in Linß's tables, the maximum is over $4r + 1$ points in each cell.")
     if how.against == "bisected" and spec is not None and spec.name == "uniform":
         notes.append("Where neither mesh resolves a layer, the true error can be far larger.")
     if how.against == "bisected" and spec is not None and spec.name == "hp":
@@ -205,5 +201,5 @@ def _notes(common: SolverOptions, how: Measuring, variable: str | None) -> list[
     if variable:
         notes.append(_RATES[variable])
     if variable == "cells" and spec is not None and spec.name == "shishkin":
-        notes.append("On a Shishkin mesh errors go with ln(N)/N, so rates stay below the order.")
-    return notes
+        notes.append("On a Shishkin mesh errors go with $ln(N)/N$, so rates stay below the order.")
+    return list(map(marked, notes))

@@ -11,7 +11,6 @@ from ufl.corealg.traversal import unique_pre_traversal
 from layerfem.coefficients.breakpoints import Switches
 from layerfem.expressions.calculus import is_zero, partial, substitute
 from layerfem.expressions.symbols import U_X, U_Y, ZERO, U, X, Y, symbols_in
-from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Order
 from layerfem.fem.tensor.formulas import Split
 from layerfem.problem.model import Model, Side
 
@@ -84,17 +83,6 @@ class Terms:
         }
         parts = [term for c in self.conditions.values() for term in (c.factor, c.rest)]
         self.switches = Switches(term.expression for term in (self.lower, *parts))
-
-    @cached_property
-    def exact(self) -> dict[Order, Split]:
-        """The known solution and its two derivatives."""
-        assert self.model.exact is not None
-        (u,) = self.model.exact
-        return {
-            VALUE: Split.of([u]),
-            D_X: Split.of([partial(u, X)]),
-            D_Y: Split.of([partial(u, Y)]),
-        }
 
     @cached_property
     def guess(self) -> Split | None:
