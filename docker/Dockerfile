@@ -3,14 +3,17 @@
 FROM --platform=linux/amd64 debian:13-slim
 
 # FFCx compiles forms while a problem is solved, so the compiler stays in the image.
+# Gmsh reads mesh files, and links the graphics libraries even without a screen.
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
         ca-certificates gcc libc6-dev python3-dev python3-venv \
+        libgl1 libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1 \
     && rm -rf /var/lib/apt/lists/*
 
 COPY . /tmp/source
 RUN python3 -m venv /opt/layerfem \
-    && /opt/layerfem/bin/pip install --no-cache-dir -c /tmp/source/constraints.txt /tmp/source \
+    && /opt/layerfem/bin/pip install --no-cache-dir -c /tmp/source/constraints.txt \
+        "/tmp/source[gmsh]" \
     && install -m 755 /tmp/source/docker/entrypoint.sh /usr/local/bin/entrypoint \
     && rm -rf /tmp/source
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from layerfem.errors import LayerfemError as LayerfemError
     from layerfem.errors import SolverError as SolverError
     from layerfem.fem.interval.lagrange import create_mesh as create_mesh
+    from layerfem.fem.mapped.user_mesh import refine_to_layers as refine_to_layers
     from layerfem.output.archive import load_solution as load_solution
     from layerfem.output.save import plot as plot
     from layerfem.output.save import save as save
@@ -46,6 +47,7 @@ _HOMES = {
     "plot": "output.save",
     "load_solution": "output.archive",
     "create_mesh": "fem.interval.lagrange",
+    "refine_to_layers": "fem.mapped.user_mesh",
     "create_grid": "solving.solve",
     "study": "studies.study",
     "Study": "studies.results",

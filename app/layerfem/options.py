@@ -37,6 +37,7 @@ class SolverOptions:
     quadrature: int | None = None
     cell_type: str = "quadrilateral"
     backend: str = "auto"
+    at: Sequence[Sequence[float | str | Fraction]] = ()
     times: Sequence[float | str | Fraction] | None = None
     steps: int | None = None
     stepper: str | None = None

@@ -9,7 +9,7 @@ import layergrid
 
 SIGNATURES = {
     "solve": "problem tol atol certify digits start mesh cells degree method estimator quadrature"
-    " cell_type backend comm",
+    " cell_type backend at comm",
     "study": "problem mesh cells degree parameters norms method estimator digits quadrature"
     " cell_type against relative error_quadrature progress",
     "Problem": "diffusion convection reaction source nonlinearity conservative equation domain"
@@ -19,6 +19,7 @@ SIGNATURES = {
     "load_solution": "path",
     "create_grid": "problem mesh cells degree",
     "create_mesh": "grid comm",
+    "refine_to_layers": "msh facets width degree",
     "error_bound": "problem uh",
     "error_norms": "problem uh norms",
     "linss_estimator": "problem uh estimator",

@@ -54,6 +54,7 @@ def run_solve(
         return DONE
     settings["cells"] = arguments.cell_counts(cells, problem.dimension)
     places = arguments.places(at, problem)
+    settings["at"] = [place.coordinates for place in places]
     with checked_imports():
         from layerfem.solving.solve import solve
 

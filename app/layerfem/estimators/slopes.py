@@ -97,7 +97,9 @@ def _inverse_estimate(degree: int, widths: Floats) -> Floats:
 def _widths(
     w: DiscreteFunction, problem: Problem, points: Sequence[Array], axis: int | None
 ) -> Floats:
-    """The width of the cell at each point along an axis; nan on a mesh that has no grids."""
+    """The width of the cell at each point along an axis; nan if the mesh cannot tell."""
+    if widths_at := getattr(w, "widths_at", None):
+        return np.asarray(widths_at(points, axis))
     exact = np.frompyfunc(exact_point, 1, 1)
     points = np.broadcast_arrays(*(np.array(exact(p)) if p.dtype == object else p for p in points))
     x, widths = to_floats(points[axis or 0]), np.full(points[0].shape, np.nan)

@@ -83,6 +83,16 @@ def with_collars(triangulation: Triangulation, depth: float) -> Patches:
     return builder.patches()
 
 
+def split_triangles(triangulation: Triangulation) -> Patches:
+    """Three patches for each triangle."""
+    builder = _Builder(triangulation.vertices)
+    for pair, edge in triangulation.edges.items():
+        builder.split(pair, edge)
+    for corners in triangulation.triangles.tolist():
+        builder.triangle(corners)
+    return builder.patches()
+
+
 def _pulled_back(
     z: Points, triangles: Indices, edges: dict[tuple[int, int], Edge], depth: float
 ) -> tuple[Indices, Points]:
@@ -122,11 +132,16 @@ class _Builder:
         self._bulges: dict[tuple[int, int], Points] = {}
         self._labels: dict[frozenset[int], int] = {}
 
+    def split(self, ends: tuple[int, int], edge: Edge) -> int:
+        """The middle of an edge, whose halves keep its curve and its label."""
+        middle = self._middle(*ends, edge.curve)
+        self._labels |= {frozenset((vertex, middle)): edge.label for vertex in ends}
+        return middle
+
     def collar(self, outer: tuple[int, int], inner: tuple[int, int], edge: Edge) -> None:
         """Two cells between an edge and a similar one on its left."""
         a, b, c, d = (self._vertices[v] for v in (*outer, *inner))
-        front = self._middle(*outer, edge.curve)
-        self._labels |= {frozenset((vertex, front)): edge.label for vertex in outer}
+        front = self.split(outer, edge)
         scale = (d - c) / (b - a)
         back = self._middle(*inner, segment(c, d))
         self._vertices[back] = c + scale * (self._vertices[front] - a)

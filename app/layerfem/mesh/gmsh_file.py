@@ -22,8 +22,8 @@ from layerfem.problem.domains import Edges
 
 _SECONDS = 60
 _REMEDY = (
-    "install it with `pip install 'layerfem[gmsh]'`; on Debian it also needs `apt install"
-    " libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1`"
+    "install it with `pip install gmsh`; on Debian it also needs `apt install libgl1 libglu1-mesa"
+    " libgomp1 libxcursor1 libxft2 libxinerama1`"
 )
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
@@ -36,6 +37,7 @@ def solve(
     quadrature: int | None = None,
     cell_type: str = "quadrilateral",
     backend: str = "auto",
+    at: Sequence[Sequence[float | str | Fraction]] = (),
     comm: "Comm | None" = None,
 ) -> Solution:
     """Solve a problem and report the error in the maximum norm.
@@ -59,6 +61,7 @@ def solve(
         quadrature: Gauss points in each cell of `mesh` (1D); by default, degree + 4.
         cell_type: "quadrilateral" or "triangle" (2D).
         backend: "tensor" for fast diagonalisation, "dolfinx" for assembly, or "auto" (2D).
+        at: Points (x, y) that `excluded` must not hold, unless the boundary values jump there.
         comm: The MPI ranks that solve a 2D problem together; by default all. With `MPI.COMM_SELF`
             each rank solves its own, as it always does in 1D.
 
@@ -91,6 +94,7 @@ def solve(
         quadrature=quadrature,
         cell_type=cell_type,
         backend=backend,
+        at=at,
     )
     options.check(problem.dimension)
     _check_start(problem, start)

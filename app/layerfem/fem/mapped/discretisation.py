@@ -27,6 +27,7 @@ from layerfem.fem.mapped.weak_form import WeakForm
 from layerfem.fem.protocols import Discretisation, Marks
 from layerfem.fem.tensor.axis import gauss, lobatto
 from layerfem.mesh.curves import spelt
+from layerfem.mesh.location import locate
 from layerfem.mesh.strips import StripMesh
 from layerfem.problem.problem import Problem
 from layerfem.ranks import world
@@ -69,6 +70,7 @@ class MappedGalerkin(Discretisation[MappedField]):
     def __init__(self, problem: Problem, tolerance: float, points: Sequence[complex] = ()) -> None:
         self.problem, self._comm, self._target = problem, world(), tolerance
         self.geometry = geometry_of(problem)
+        locate(self.geometry.patches, np.array(points, dtype=complex))  # Refuses those outside.
         self.form = WeakForm(problem, self.geometry.outline)
         self.boundary = Boundary(self.form, self.geometry)
         terms = [self.form.terms, *(wall.terms for wall in self.boundary.walls)]

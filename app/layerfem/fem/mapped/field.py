@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Context, Decimal
+from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -24,8 +25,6 @@ from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Indices
 
 if TYPE_CHECKING:
-    from fractions import Fraction
-
     from dolfinx import fem
     from mpi4py.MPI import Comm
 
@@ -102,13 +101,11 @@ class MappedField:
 
     def in_patches(self, patch: Indices, s: Floats, t: Floats, order: Order = (0, 0)) -> Floats:
         """A derivative in x and y, by unknown and point, at pairs s and t of some patches."""
-        cells, entry = self.mesh.find(patch, s, t), JET.index(order)
-        s, t = (self.mesh.fractions(cells, axis, pairs) for axis, pairs in enumerate((s, t)))
-        found = np.empty((len(self.values), len(cells)))
-        for run in batches(np.arange(len(cells)), self.degree):
-            frame = Frame(self.mesh, cells[run], s[run, None], t[run, None])
-            state = frame.state(self.values[:, cells[run]], (1, 3, 6)[sum(order)])
-            found[:, run] = [state[unknown(i, *JET[entry])].ravel() for i in range(len(found))]
+        found = np.empty((len(self.values), len(patch)))
+        for run in batches(np.arange(len(patch)), self.degree):
+            frame = self._frame(patch[run], s[:, run], t[:, run])
+            state = frame.state(self.values[:, frame.cells], (1, 3, 6)[sum(order)])
+            found[:, run] = [state[unknown(i, *order)].ravel() for i in range(len(found))]
         return found
 
     def state_in(self, frame: Frame) -> State:
@@ -131,15 +128,31 @@ class MappedField:
         """
         if order not in JET:
             raise InputError("in two dimensions there are derivatives up to the second only")
+        found = self.in_patches(*self._located(points), order)
+        return found.reshape(len(self.values), *np.broadcast(*points).shape)
+
+    def widths_at(self, points: Sequence[Array], axis: int) -> Floats:
+        """The distance along an axis over which s and t together change by 1, at each point."""
+        gradients = self._frame(*self._located(points)).gradients
+        rates = sum(np.abs((gradient.real, gradient.imag)[axis]) for gradient in gradients)
+        return np.reshape(1 / rates, np.broadcast(*points).shape)
+
+    def _located(self, points: Sequence[Array]) -> tuple[Indices, Floats, Floats]:
         x, y = np.broadcast_arrays(*points)
         exact = None
         if object in (x.dtype, y.dtype):
-            exact = list(zip(map(exact_point, x.flat), map(exact_point, y.flat), strict=True))
-            rounded = np.array([[_double(part) for part in pair] for pair in exact]).reshape(-1, 2)
-        else:
-            rounded = np.stack([x.ravel(), y.ravel()], axis=1).astype(float)
-        patch, s, t, _ = locate(self.mesh.patches, rounded.view(complex).ravel(), exact)
-        return self.in_patches(patch, s, t, order).reshape(len(self.values), *x.shape)
+            pairs = zip(x.flat, y.flat, strict=True)
+            exact = [(_bounded(exact_point(a)), _bounded(exact_point(b))) for a, b in pairs]
+        rounded = np.array(
+            exact or np.stack([x.ravel(), y.ravel()], axis=1), dtype=float, order="C"
+        )
+        return locate(self.mesh.patches, rounded.view(complex).ravel(), exact)[:3]
+
+    def _frame(self, patch: Indices, s: Floats, t: Floats) -> Frame:
+        """A frame with one point in each of its cells."""
+        cells = self.mesh.find(patch, s, t)
+        s, t = (self.mesh.fractions(cells, axis, pairs) for axis, pairs in enumerate((s, t)))
+        return Frame(self.mesh, cells, s[:, None], t[:, None])
 
     def quadrature(self, count: int) -> Quadrature:
         """Gauss's rule with that many points in each cell and direction."""
@@ -155,7 +168,7 @@ class MappedField:
     def flux(self, problem: Problem, points: Sequence[Array]) -> None:
         """None: that is for intervals."""
 
-    def snapshot(self, time: "Fraction | None" = None) -> Self:
+    def snapshot(self, time: Fraction | None = None) -> Self:
         """Itself."""
         return self
 
@@ -220,5 +233,6 @@ class MappedField:
         return cls(mesh, values)
 
 
-def _double(value: "Fraction") -> float:
-    return float(max(min(value, 10**308), -(10**308)))
+def _bounded(value: Fraction) -> Fraction:
+    """A coordinate within the range of doubles; one beyond it is outside all the same."""
+    return Fraction(max(min(value, 10**150), -(10**150)))

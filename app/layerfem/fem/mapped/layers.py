@@ -7,13 +7,14 @@ across it. A flow along it adds its rate to c, which gives the width of a charac
 import math
 from bisect import bisect_right
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
 from layerfem.fem.mapped.field import MappedField
 from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.weak_form import WeakForm
-from layerfem.mesh.patches import ALONG, END, paired
+from layerfem.mesh.patches import ALONG, END, Patches, paired
 from layerfem.mesh.strips import StripMesh, strips_of
 from layergrid.grid import Floats
 
@@ -33,14 +34,18 @@ type Widths = dict[tuple[int, int], Floats]
 
 def layer_widths(form: WeakForm, w: MappedField, homotopy: float = 1.0) -> Widths:
     """The layers of the equations linearised at w."""
-    patches = w.mesh.patches
+    return strip_widths(w.mesh.patches, lambda *at: _decay_rates(form, w, *at, homotopy))
+
+
+def strip_widths(patches: Patches, rates_at: Callable[[Frame, int], Floats]) -> Widths:
+    """The layers at the labelled sides, from their rates of decay by point and layer."""
     coarse, (strips, flipped) = StripMesh.of(patches), strips_of(patches)
     found: dict[tuple[int, int], list[float]] = defaultdict(list)
     for side in range(4):
         if not len(cells := np.flatnonzero(patches.labels[:, side] >= 0)):
             continue
         frame, across = Frame.on_side(coarse, cells, side, _ALONG, _DEPTH), 1 - ALONG[side]
-        rates = _decay_rates(form, w, frame, side, homotopy)
+        rates = rates_at(frame, side)
         with np.errstate(all="ignore"):
             widths = (np.abs(frame.gradients[across])[..., None] / rates).reshape(len(cells), -1)
         for cell, row in zip(cells, widths, strict=True):
