@@ -14,6 +14,7 @@ MAX_OPERATIONS = 200_000  # in one problem, with the [define] names written out
 MAX_EXPONENT = 1000  # decimal exponent of a number, and the digits it is written with
 MAX_NAMES = 1000  # parameters and [define] names, each
 MAX_LIST = 1024  # entries of a list, such as the conditions
+MAX_SUBDOMAINS = 64  # of a coefficient in a DOLFINx form
 MAX_ORDER = 16  # of a derivative
 MAX_BESSEL_ORDER = 1000
 MAX_TABLE_ROWS = 5000  # in all the tables of a problem together

@@ -207,4 +207,6 @@ def test_a_damaged_file_gives_a_problem_or_an_input_error(name, edits):
 def test_the_files_in_the_reference_load():
     page = Path(__file__).parents[2] / "docs" / "reference" / "problem-files.md"
     blocks = re.findall(r"```toml\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    assert [loads(block).parameter_values for block in blocks] == [{"eps": 1e-8}, {"eps": 1e-4}]
+    problems = [loads(block) for block in blocks]
+    assert [problem.parameter_values for problem in problems[:2]] == [{"eps": 1e-8}, {"eps": 1e-4}]
+    assert [problem.model.orders for problem in problems[2:]] == [(2,), (2, 0)]

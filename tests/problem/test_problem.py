@@ -160,7 +160,7 @@ def test_the_conservative_form():
         ({"source": math.exp}, "use ufl.exp"),
         ({"source": lambda x: 1 if x < 0.5 else 2}, "ufl.conditional"),
         ({"source": lambda x: x < 0.5}, "not a comparison"),
-        ({"source": lambda x: ufl.acos(x)}, "Acos is not supported"),
+        ({"source": lambda x: ufl.imag(x)}, "Imag is not supported"),
         ({"source": lambda x: abs(abs(x))}, "too deeply"),
         ({"parameters": {"a": "sin(exp(1e5))"}}, "lost to cancellation"),
         ({"source": lambda x, eps: x}, "'eps' is not x, u, du or a parameter"),

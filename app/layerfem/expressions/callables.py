@@ -15,7 +15,7 @@ from layerfem.expressions import algebra
 from layerfem.expressions.algebra import literal, unfolded, variables_in
 from layerfem.expressions.functions import FROM_UFL
 from layerfem.expressions.scope import Scope
-from layerfem.expressions.symbols import Parameter, Symbol, X, parameter, unknown
+from layerfem.expressions.symbols import Parameter, Symbol, X, unknown
 from layerfem.expressions.text import canonical, suggestion
 
 type Nested = Expr | list[Nested]
@@ -28,7 +28,8 @@ _ARITHMETIC: dict[type, Callable[..., Expr]] = {
     classes.Abs: algebra.absolute,
     classes.EQ: lambda a, b: classes.AndCondition(classes.LE(a, b), classes.GE(a, b)),
     classes.NE: lambda a, b: classes.OrCondition(classes.LT(a, b), classes.GT(a, b)),
-} | {
+}
+_ARITHMETIC |= {
     getattr(classes, name): getattr(classes, name)
     for name in (
         *("Exp", "Ln", "Sqrt", "Sin", "Cos", "Tan", "Atan", "Sinh", "Cosh", "Tanh", "Erf"),
@@ -137,7 +138,7 @@ def components(expression: Expr, scope: Scope) -> Nested:
     """A user's UFL as a scalar expression in symbols, or as nested lists of them."""
     if expression.ufl_free_indices or isinstance(expression, classes.Condition):
         raise InputError("expected a value, not a comparison or an expression with free indices")
-    lowering = _Lowering(scope)
+    lowering = Lowering(scope)
 
     def nested(component: tuple[int, ...]) -> Nested:
         if len(component) == len(expression.ufl_shape):
@@ -147,7 +148,7 @@ def components(expression: Expr, scope: Scope) -> Nested:
     return nested(())
 
 
-def _terms(node: Expr) -> list[Expr]:
+def summands(node: Expr) -> list[Expr]:
     """The terms of a sum, which Python's `sum` nests as deep as it is long."""
     terms = []
     while isinstance(node, classes.Sum):
@@ -156,7 +157,7 @@ def _terms(node: Expr) -> list[Expr]:
     return [node, *terms[::-1]]
 
 
-class _Lowering:
+class Lowering:
     """Index notation and derivatives, worked out one component at a time."""
 
     def __init__(self, scope: Scope) -> None:
@@ -164,6 +165,7 @@ class _Lowering:
         self._done: dict[tuple[object, ...], tuple[Expr, Expr]] = {}
 
     def scalar(self, node: Expr, component: tuple[int, ...], indices: Mapping[int, int]) -> Expr:
+        """One component of an expression, with these values of its free indices."""
         key = id(node), component, *indices.items()
         if key not in self._done:
             self._done[key] = node, self._work_out(node, component, indices)  # Keeps the id in use.
@@ -171,13 +173,13 @@ class _Lowering:
 
     def _work_out(self, node: Expr, component: tuple[int, ...], indices: Mapping[int, int]) -> Expr:
         if node._ufl_is_terminal_:
-            return self._terminal(node, component)
+            return self.terminal(node, component)
         operands = node.ufl_operands
         if type(node) in _ARITHMETIC:
             return _ARITHMETIC[type(node)](*(self.scalar(o, component, indices) for o in operands))
         match node:
             case classes.Sum():
-                return algebra.total([self.scalar(t, component, indices) for t in _terms(node)])
+                return algebra.total([self.scalar(t, component, indices) for t in summands(node)])
             case classes.Conditional():
                 values = [self.scalar(operand, component, indices) for operand in operands[1:]]
                 return classes.Conditional(self.scalar(operands[0], (), indices), *values)
@@ -209,7 +211,8 @@ class _Lowering:
             " sign, min_value, max_value, conditional, dx, grad and div"
         )
 
-    def _terminal(self, node: Expr, component: tuple[int, ...]) -> Expr:
+    def terminal(self, node: Expr, component: tuple[int, ...]) -> Expr:
+        """One component of a terminal."""
         match node:
             case _StandIn():
                 return node.meaning
@@ -222,9 +225,7 @@ class _Lowering:
             case classes.SpatialCoordinate() if component[0] < len(self._scope.coordinates):
                 return self._scope.coordinates[component[0]]
             case ufl.Constant() if hasattr(node, "value"):
-                live = self._scope.live
-                # The space keeps the name apart from those that a user can give.
-                return parameter(live.setdefault((node, component), f"Constant {len(live) + 1}"))
+                return self._scope.live_parameter(node, component)
         raise InputError(
             f"a UFL {type(node).__name__} cannot be used here; build the expression from real"
             " numbers and the function's arguments"

@@ -125,6 +125,11 @@ class Scope:
         """The user's name for a coordinate."""
         return next(name for name, symbol in self.axes.items() if symbol is axis)
 
+    def live_parameter(self, constant: ufl.Constant, component: tuple[int, ...]) -> Expr:
+        """The parameter for a component of a DOLFINx constant. No user's name has a space."""
+        key = constant, component
+        return parameter(self.live.setdefault(key, f"Constant {len(self.live) + 1}"))
+
     def admit(self, expression: Expr) -> Expr:
         """The expression, once counted against the limits on the size of a problem."""
         depth, operations = algebra.extent(expression)

@@ -178,6 +178,7 @@ X = symbol("x")
 Y = symbol("y")
 T = symbol("t")
 PI = symbol("pi")
+NORMAL = symbol("normal x"), symbol("normal y")  # Outward, in a condition on a plane boundary.
 ZERO = ufl.as_ufl(0)
 ONE = ufl.as_ufl(1)
 

@@ -167,11 +167,13 @@ class _Evidence:
         `c_s` may be a forgotten parameter. It counts only where the equation has no other notation
         for derivatives, or where s also stands alone.
         """
-        other_notation = any(
-            token.kind in ("primes", "laplacian")
+        operated = any(
+            token.kind == "laplacian"
             or (token.text in _OPERATORS and token.text not in self.declared)
-            for token in self.equations
+            or (token.kind == ")" and after.kind == "primes")
+            for token, after in pairwise(self.equations)
         )
+        other_notation = operated or any(token.kind == "primes" for token in self.equations)
         owners = {*unknowns} or self.constrained | {"u"}
         doubtful = []
         for word in dict.fromkeys(t.text for t in self.equations if self._is_free(t)):
@@ -179,7 +181,9 @@ class _Evidence:
             is_own = stem in owners or not (unknowns or self.conditions)
             if stem and is_own and word not in unknowns and word not in self.primed:
                 letters = self._spelt(subscript)
-                if len(letters) > 1 and not other_notation:
+                if len(letters) > 1 and (
+                    letters[0] in self.bare or not (operated or stem in self.primed)
+                ):
                     sure += letters
                 elif not other_notation or (len(letters) == 1 and subscript in self.bare):
                     doubtful += letters
@@ -205,7 +209,7 @@ class _Evidence:
 
     def _positions(self, unknowns: Sequence[str]) -> dict[int, str]:
         """The coordinates that argument lists show: c(r) in an equation, c(0, z) in a condition."""
-        count, found = self.dimension + len(self.time), {}
+        count, found = self.dimension + len(self.time), dict[int, str]()
         fields = {*unknowns, *self.constrained, *self._differentiated(self.equations, ())}
         for tokens in self.equations, self.conditions:
             for name, arguments in _calls(tokens):

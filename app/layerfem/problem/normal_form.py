@@ -110,7 +110,8 @@ class _NormalForm:
 
     def _substitute_explicit(self) -> None:
         """Where an equation is not linear in v', use another that gives v' explicitly."""
-        explicit, nonlinear = {}, []
+        explicit: dict[Symbol | None, Expr] = {}
+        nonlinear = []
         for index, residual in enumerate(self.residuals):
             try:
                 terms = split(residual, self.fluxes, _NOT_LINEAR)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from fractions import Fraction
 from os import PathLike
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from numpy.typing import ArrayLike
 
@@ -22,6 +22,10 @@ from layerfem.problem.places import check_inside
 from layerfem.problem.reading import Given
 from layerfem.problem.statement import Statement, read_statement
 from layerfem.problem.values import constant_value, overridden, refreshed
+
+if TYPE_CHECKING:
+    import ufl
+    from dolfinx import fem
 
 
 class Problem:
@@ -122,8 +126,43 @@ class Problem:
         if not isinstance(title, str):
             raise InputError("title: expected text; put it in quotes")
         self.title, self.name, self.text = title, "", None
-        self.model, _, self._ties, self._live = statement
+        self.model, _, self._ties, self._live, self._guards = statement
         self._bind(statement.parameters)
+
+    @classmethod
+    def from_ufl(
+        cls,
+        F: "ufl.Form | ufl.equation.Equation",
+        u: "fem.Function",
+        bcs: Sequence["fem.DirichletBC | tuple[fem.DirichletBC, Given]"] = (),
+        *,
+        exact: Given | None = None,
+        guess: Given | None = None,
+        outputs: Mapping[str, str] | None = None,
+        title: str = "",
+    ) -> Self:
+        """The problem F(u; v) = 0 of a DOLFINx program, on an interval or in the plane.
+
+        Only the domain is taken from the mesh, and nothing from the degree or the values of u. Each
+        `fem.Constant` is read again at every solve. Under MPI, all its ranks must call this.
+
+        Args:
+            F: The residual form, in `dx` and `ds`; or `a == L`.
+            u: The function that F is written in, in continuous Lagrange spaces.
+            bcs: The Dirichlet conditions. If the data of one is a `fem.Function` that is no
+                polynomial along the boundary, give the pair of it and the data as UFL.
+            exact: The solution, if it is known.
+            guess: Where Newton's method starts.
+            outputs: Named formulas in point values and integrals of the solution.
+            title: Shown in reports.
+
+        Raises:
+            InputError: With the term or the condition that cannot be taken.
+        """
+        from layerfem.problem.dolfinx_problem import read_form  # DOLFINx is slow to import.
+
+        given = {"exact": exact, "guess": guess, "outputs": outputs}
+        return cls.from_statement(read_form(F, u, bcs, given), title)
 
     @classmethod
     def from_statement(cls, statement: Statement, title: object = "") -> Self:
@@ -180,7 +219,7 @@ class Problem:
     @property
     def parameter_values(self) -> dict[str, float]:
         """The nearest double to each parameter."""
-        parameters = self.current().parameters
+        parameters = refreshed(self.parameters, self._live)
         return {
             name: float(constant_value(expression, parameters))
             for name, expression in parameters.expressions.items()
@@ -203,14 +242,16 @@ class Problem:
 
         While those values stay, this is one object, so that what is cached on it can be reused.
         """
-        if not self._live:
+        for guard in self._guards:
+            guard()
+        if not (self._live or self._guards):
             return self
         current = self._current
         with located(self.name):
             parameters = refreshed((current or self).parameters, self._live)
             if current is None or parameters is not current.parameters:
                 current = copy.copy(self)
-                current._live = {}
+                current._live, current._guards = {}, ()
                 current._bind(parameters)
         self._current = current
         return current

@@ -2,8 +2,8 @@
 
 import io
 import pickle
+from collections.abc import Callable
 from hashlib import blake2b
-from types import NotImplementedType
 
 import ufl
 from ufl import classes
@@ -15,7 +15,7 @@ from layerfem.expressions.tape import Tape
 class _Pickler(pickle.Pickler):
     """Builds UFL's nodes anew. They would keep their hashes, which differ between processes."""
 
-    def reducer_override(self, node: object) -> tuple[object, ...] | NotImplementedType:
+    def reducer_override(self, node: object) -> tuple[Callable[..., object], tuple[object, ...]]:
         if isinstance(node, classes.Zero | classes.RealValue):
             return ufl.as_ufl, (0 if isinstance(node, classes.Zero) else node.value(),)
         if isinstance(node, classes.Operator) and type(node).__module__.startswith("ufl."):

@@ -1,6 +1,6 @@
 """A problem as stated, by a file's keys or by Python's keywords, turned into a model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -35,12 +35,14 @@ class Statement(NamedTuple):
     Attributes:
         ties: What other values of the parameters must keep true.
         live: The parameters that follow a DOLFINx constant.
+        guards: These raise an InputError if the user's data has changed in any other way.
     """
 
     model: Model
     parameters: Parameters
     ties: tuple[Tie, ...]
     live: LiveConstants
+    guards: tuple[Callable[[], None], ...] = ()
 
 
 def read_statement(given: Mapping[str, object]) -> Statement:
@@ -65,7 +67,7 @@ def _read_statement(given: dict[str, object]) -> Statement:
     if isinstance(domain, Box):
         scope.ends = [end for ends in domain.ends for end in ends if end is not None]
     span = _span(given, scope)
-    exact, guess = (_functions(key, given.get(key), scope) for key in ("exact", "guess"))
+    exact, guess = (read_functions(key, given.get(key), scope) for key in ("exact", "guess"))
     orders, equations = normal_form(read_residuals(given, exact, scope), scope)
     reader = ConditionReader(scope, domain, orders, span[0] if span else None, parameters)
     reader.read_all(given.get("boundary", 0))
@@ -77,7 +79,7 @@ def _read_statement(given: dict[str, object]) -> Statement:
         else:
             rectangle = box if isinstance(domain, Box) else None
             conditions = boundary.in_plane(reader.conditions, scope, rectangle)
-    outputs = _outputs(given.get("outputs"), scope)
+    outputs = read_outputs(given.get("outputs"), scope)
     model = Model(
         coordinates=tuple(scope.axes)[: len(box)],
         domain=domain,
@@ -177,7 +179,8 @@ def _define(entries: Mapping[str, object], scope: Scope) -> None:
         scope.functions.add(name)
 
 
-def _functions(key: str, value: object, scope: Scope) -> tuple[Expr, ...] | None:
+def read_functions(key: str, value: object, scope: Scope) -> tuple[Expr, ...] | None:
+    """A formula in the coordinates for each unknown, if the key was given."""
     if value is None:
         return None
     with located(key):
@@ -218,14 +221,14 @@ def _initial(
             value = None
         if value is not None and reader.initial:
             raise InputError("the conditions already have initial values; drop one of the two")
-    found = reader.initial | dict(enumerate(_functions("initial", value, scope) or ()))
+    found = reader.initial | dict(enumerate(read_functions("initial", value, scope) or ()))
     for i, name in enumerate(scope.unknowns):
         if i not in found and not is_zero(equations[i].capacity):
             raise InputError(f'{name} has no initial values; add a line such as initial = "0"')
     return tuple(substitute(found.get(i, NOUGHT), {T: start}) for i in range(len(equations)))
 
 
-def _outputs(given: object, scope: Scope) -> dict[str, Expr]:
+def read_outputs(given: object, scope: Scope) -> dict[str, Expr]:
     """The outputs, each of which may use those before it."""
     with located("outputs"):
         entries = values.table(given, reserved=())

@@ -14,6 +14,7 @@ def solver_for(problem: Problem, options: SolverOptions) -> Solver[DiscreteFunct
 
     Each is imported when it is chosen, so that a solve loads only its own path.
     """
+    problem = problem.current()
     model, solver = problem.model, object()
     if model.time:
         from layerfem.solving.transient import TransientSolver

@@ -33,7 +33,7 @@ def line_equations(problem: Problem) -> Equations:
     """The equations of a problem, which must be one on an interval."""
     if not isinstance(problem, Problem) or problem.dimension != 1:
         raise InputError("this needs a Problem on an interval; make one with layerfem.load")
-    return equations_of(problem)
+    return equations_of(problem.current())
 
 
 @lru_cache(maxsize=4)

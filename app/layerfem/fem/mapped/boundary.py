@@ -11,8 +11,8 @@ from layerfem.errors import InputError
 from layerfem.expressions.algebra import divide
 from layerfem.expressions.calculus import chain_rule, is_zero, partial, substitute
 from layerfem.expressions.evaluator import Coordinate
-from layerfem.expressions.symbols import ZERO, outward, unknown
-from layerfem.fem.mapped.frames import NORMAL, Frame
+from layerfem.expressions.symbols import NORMAL, ZERO, outward, unknown
+from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.geometry import Geometry
 from layerfem.fem.mapped.terms import Terms, coordinates_of, level_of, unknowns_in
 from layerfem.fem.mapped.weak_form import WeakForm

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from layerfem.expressions.evaluator import Coordinate
-from layerfem.expressions.symbols import Symbol, symbol, unknown
+from layerfem.expressions.symbols import Symbol, unknown
 from layerfem.fem.tensor.axis import tabulate
 from layerfem.mesh.curves import Points, cross, dot
 from layerfem.mesh.patches import ALONG, END
@@ -18,7 +18,6 @@ from layerfem.mesh.strips import StripMesh
 from layergrid.grid import Floats, Indices
 
 JET = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
-NORMAL = symbol("normal x"), symbol("normal y")
 
 type State = dict[Symbol, Floats]
 

@@ -14,11 +14,12 @@ from mpi4py import MPI
 import numpy as np
 
 from layerfem.expressions.arithmetic import DOUBLES
+from layerfem.expressions.symbols import NORMAL
 from layerfem.fem.mapped.assembly import Assembler, gauss_rule
 from layerfem.fem.mapped.boundary import NODES_ON, Boundary, Wall, not_finite, sides_on
 from layerfem.fem.mapped.condensation import CondensedJacobian, Integrands, cell_matrices
 from layerfem.fem.mapped.field import MappedField
-from layerfem.fem.mapped.frames import NORMAL, Frame, State, batches
+from layerfem.fem.mapped.frames import Frame, State, batches
 from layerfem.fem.mapped.weak_form import WeakForm
 from layerfem.fem.tensor.axis import tabulate
 from layerfem.mesh.patches import ALONG
