@@ -45,8 +45,8 @@ class Reading(NamedTuple):
     bounded: bool
 
 
-type SlopeBound = Callable[[PointValue], Reading | None]
-"""Gives a derivative at a point with a bound, where one can be derived."""
+type SlopeReader = Callable[[PointValue], Reading | None]
+"""Gives a derivative at a point, where the equation tells more of it than a comparison."""
 
 
 def measure(
@@ -55,7 +55,7 @@ def measure(
     errors: Floats,
     guarantee: Guarantee,
     richer: Callable[[], Subject],
-    slope: SlopeBound | None = None,
+    slope: SlopeReader | None = None,
     *,
     compare: bool = False,
 ) -> dict[str, Output]:
@@ -68,7 +68,7 @@ def measure(
         guarantee: What stands behind them.
         richer: Gives a clearly better solution. It is called at most once, and only for what the
             errors of the values do not cover, such as derivatives.
-        slope: Bounds a derivative.
+        slope: Reads a derivative.
         compare: Estimate all integrals and derivatives from `richer`. That is often far sharper.
 
     Raises:
@@ -125,7 +125,7 @@ class _Reader:
         errors: Floats,
         bounded: bool,
         richer: Callable[[], Subject],
-        slope: SlopeBound | None,
+        slope: SlopeReader | None,
     ) -> None:
         self._problem, self._subject, self._richer, self._slope = problem, subject, richer, slope
         self._errors, self._bounded = errors, bounded
@@ -162,8 +162,8 @@ class _Reader:
         value = arb(point_value(problem, subject, symbol))
         if not any(symbol.orders):
             return Reading(value, float(self._errors[symbol.unknown]), self._bounded)
-        if self._bounded and not self.compare and self._slope and (bound := self._slope(symbol)):
-            return bound
+        if self._slope and not self.compare and (reading := self._slope(symbol)):
+            return reading
         return self._compared(value, arb(point_value(problem, self._richer(), symbol)), 0.0)
 
     def _integral(self, symbol: Integral) -> Reading:

@@ -63,6 +63,8 @@ class CollocationEstimator:
             noise = _largest(solved.correction(), w) + _largest(richer.correction(), w)
             noise += w.arithmetic.epsilon * amplified_rounding(solved.jacobian, w)
             units, strain = np.maximum(w.sizes, allowed) + np.finfo(float).tiny, space.strain(w)
+            if (unseen := space.unseen(w)).any():
+                strain = 1.0 * unseen
             change = np.maximum(change, strain.max() * w.sizes)
             errors = change / (1 - SATURATION) + 2 * noise
             relative = float((change / units).max())

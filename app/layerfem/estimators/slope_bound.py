@@ -5,7 +5,7 @@ value theorem. From there, k e'' = b e' + c e + residual gives on the whole stre
 
     |e'| <= (2B/d + d (|c| B + |residual|)/k)/(1 - d |b|/k).
 
-The coefficients are enclosed for slopes within twice that, so e' cannot leave that range.
+The coefficients are enclosed for a wider range of slopes, so e' cannot leave that range.
 """
 
 from fractions import Fraction
@@ -24,6 +24,7 @@ from layerfem.expressions.symbols import PointValue
 from layerfem.fem.functionals import Subject, place_of, point_value
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.fluxes import WeakFluxes
 from layerfem.mesh.points import locate_exactly
 from layergrid.grid import Floats
 
@@ -32,52 +33,53 @@ _USEFUL = 1e5
 
 
 class Slopes:
-    """Bounds slopes of a Galerkin solution whose values have the bounds `errors`."""
+    """Reads the slopes of a Galerkin solution whose values have the `errors`, bounds or not."""
 
-    def __init__(self, equations: Equations, w: Field, errors: Floats) -> None:
-        self._equations, self._w, self._errors = equations, w, errors
+    def __init__(self, equations: Equations, w: Field, errors: Floats, *, bounded: bool) -> None:
+        self._equations, self._w, self._errors, self._bounded = equations, w, errors, bounded
 
     def __call__(self, symbol: PointValue) -> Reading | None:
-        """The slope with its bound, or None for a higher derivative or at a singular place."""
-        problem, w, i = self._equations.problem, self._w, symbol.unknown
+        """A slope with its bound; else at a wall, the estimate from the weak residual."""
+        equations, w, i = self._equations, self._w, symbol.unknown
         if symbol.orders != (1, 0):
             return None
-        value = arb(point_value(problem, Subject(w), symbol))
-        (cell,), _ = locate_exactly(w.grid, [Fraction(place_of(problem, symbol)[0])])
-        if self._residual.on_singular_place[cell].any():
-            return None
+        place = Fraction(place_of(equations.problem, symbol)[0])
+        value = arb(point_value(equations.problem, Subject(w), symbol))
+        natural = self._errors[i] * (abs(float(value)) / (w.sizes[i] or 1) + 1 / equations.length)
         with DOUBLES.active():
-            first = self._bound(i, cell, 0.0)
-            error = self._bound(i, cell, 2 * first)
-        # Twice the first is the range that the second was checked for.
-        natural = self._errors[i] * (
-            abs(float(value)) / (w.sizes[i] or 1) + 1 / self._equations.length
-        )
-        if not error <= min(2 * first, _USEFUL * natural):
-            return None
-        rounding = np.abs(self._residual.enclosures[1].magnitude[i, cell]).max()
-        return Reading(value, error + w.degree**2 * w.arithmetic.epsilon * rounding, True)
+            if self._bounded:
+                cell = int(locate_exactly(w.grid, [place])[0][0])
+                within = 2 * self._bound(i, cell, 0.0)
+                if within < _USEFUL * natural and (error := self._bound(i, cell, within)) < within:
+                    largest = self._residual.enclosures[1].magnitude[i, cell].max()
+                    return Reading(
+                        value, error + w.degree**2 * w.arithmetic.epsilon * largest, True
+                    )
+            if place in equations.interval:
+                end = equations.interval.index(place)
+                slopes, errors = WeakFluxes(equations, w, self._errors).wall_slopes(end)
+                if errors[i] < np.inf:
+                    return Reading(arb(slopes[i]), float(errors[i]), False)
+        return None
 
     @cached_property
     def _residual(self) -> Residual:
         cells = Cells(self._w.grid, self._w.arithmetic, self._equations.breakpoints)
         return sample_residual(self._equations, self._w, cells)
 
-    def _bound(self, i: int, cell: int, slopes: float) -> float:
-        errors = self._errors
-        operator = Operator(
-            self._residual, [errors[:, None, None], np.array(slopes), np.array(0.0)]
-        )
-        k = operator.k.low[i, cell]
-        load = operator.c.magnitude[i, cell] * errors[i]
-        for (row, j), size in operator.couplings.items():
-            load = (
-                load
-                + (row == i) * np.broadcast_to(size, operator.k.low.shape[1:])[cell] * errors[j]
-            )
-        load = SAMPLING_ALLOWANCE * ((load + self._residual.inside.magnitude[i, cell]) / k).max()
-        drift = SAMPLING_ALLOWANCE * (operator.b.magnitude[i, cell] / k).max()
-        if not (k > 0).all():
+    def _bound(self, i: int, cell: int, within: float) -> float:
+        """The bound in a cell, provided that |e'| is `within` a range; else infinity."""
+        residual, errors = self._residual, self._errors
+        ones = np.ones(residual.inside.low.shape)
+        operator = Operator(residual, [errors[:, None, None] * ones, within * ones, 0 * ones])
+        k = operator.k.low[i, cell].min()
+        if not k > 0 or residual.on_singular_place[cell].any() or operator.unresolved[cell]:
             return np.inf
+        load = operator.c.magnitude[i, cell] * errors[i] + residual.inside.magnitude[i, cell]
+        for (row, j), size in operator.couplings.items():
+            if row == i:
+                load = load + (size * ones[0])[cell] * errors[j]
+        load = SAMPLING_ALLOWANCE * (load.max() + 1.5 * residual.remainder[i, cell]) / k
+        drift = SAMPLING_ALLOWANCE * operator.b.magnitude[i, cell].max() / k
         d = np.nanmin([self._w.grid.widths[cell], 0.5 / drift, np.sqrt(2 * errors[i] / load)])
         return float((2 * errors[i] / d + d * load) / (1 - d * drift))

@@ -152,7 +152,7 @@ class _Integrand:
         self.values, self.switches = Tape([integrand]), Switches([integrand])
         self.derivatives = Tape(partial(integrand, field) for field in self.fields)
         steps = self.values.steps
-        self.jumps = any(steps[s].operation == "negative" for s in self.values.slots(Stage.STATE))
+        self.jumps = any(steps[s].jumps for s in self.values.slots(Stage.STATE))
         self.is_polynomial_in_space = all(
             step.operation in _POLYNOMIAL
             for step in steps

@@ -9,7 +9,7 @@ from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import Adapted
 from layerfem.adaptivity.reference import compare
 from layerfem.coefficients.equations import equations_of
-from layerfem.estimators.outputs import SlopeBound
+from layerfem.estimators.outputs import SlopeReader
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, to_floats
 from layerfem.fem.basis import table
 from layerfem.fem.interval.discretisation import IntervalGalerkin
@@ -17,6 +17,7 @@ from layerfem.fem.interval.distance import distance_by_cell
 from layerfem.fem.interval.field import Field
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
+from layerfem.result import Guarantee
 from layerfem.solution import Solution
 from layerfem.solving.solver import Solver
 from layergrid.grid import Floats, Grid
@@ -65,10 +66,10 @@ class IntervalSolver(Solver[Field]):
         return grid_for(self.equations, self.options, adaptive_solution(self.equations))
 
     @override
-    def slope_bound(self, w: Field, errors: Floats) -> SlopeBound:
+    def slopes(self, w: Field, errors: Floats, guarantee: Guarantee) -> SlopeReader:
         from layerfem.estimators.slope_bound import Slopes
 
-        return Slopes(self.equations, w, errors)
+        return Slopes(self.equations, w, errors, bounded=guarantee != "estimate")
 
     @override
     def local_errors(self, field: Field, reference: Field) -> Floats:

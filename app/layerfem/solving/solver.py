@@ -9,12 +9,12 @@ from layerfem.adaptivity.loop import Adapted, adapt
 from layerfem.adaptivity.outputs import adapt_outputs, shortfall
 from layerfem.errors import InputError
 from layerfem.estimators.estimate import ErrorEstimate
-from layerfem.estimators.outputs import SlopeBound, measure
+from layerfem.estimators.outputs import SlopeReader, measure
 from layerfem.fem.function import DiscreteFunction
 from layerfem.fem.functionals import Subject
 from layerfem.fem.protocols import Approximation, Discretisation
 from layerfem.options import SolverOptions
-from layerfem.result import Output
+from layerfem.result import Guarantee, Output
 from layerfem.solution import Solution
 from layerfem.solvers.newton import solve_on_mesh
 from layergrid.grid import Floats, Grid
@@ -60,8 +60,8 @@ class Solver[F: Approximation]:
         """The solution in a clearly richer space than that of w."""
         return solve_on_mesh(self.space, self.space.enrich(w)).w
 
-    def slope_bound(self, w: F, errors: Floats) -> SlopeBound | None:
-        """What bounds the derivatives of w from the bounds of its values, if anything does."""
+    def slopes(self, w: F, errors: Floats, guarantee: Guarantee) -> SlopeReader | None:
+        """What reads the derivatives of w by way of the equation, if anything does."""
         return None
 
     def outputs(self, w: F, estimate: ErrorEstimate[F], compare: bool = False) -> dict[str, Output]:
@@ -73,7 +73,7 @@ class Solver[F: Approximation]:
             errors,
             estimate.guarantee,
             lambda: self.subject(self.richer(w)),
-            self.slope_bound(w, errors),
+            self.slopes(w, errors, estimate.guarantee),
             compare=compare,
         )
 

@@ -18,6 +18,7 @@ from layerfem.estimators.outputs import places_in
 from layerfem.fem.collocation.discretisation import Collocation
 from layerfem.fem.collocation.first_order import first_order_system
 from layerfem.fem.interval.extended import Extended
+from layerfem.mesh.points import exact_point
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.problem.unbounded import truncated, truncated_model
@@ -55,7 +56,11 @@ class UnboundedSolver:
             SolverError: If none is even roughly right.
         """
         settling, done = self._settling, self._settling.done
-        places = [*settling.data.places, *places_in(self.problem), *getattr(self.options, "at", ())]
+        places = [
+            *settling.data.places,
+            *places_in(self.problem),
+            *(exact_point(point[0]) for point in getattr(self.options, "at", ())),
+        ]
         reach = _FIRST_REACH * _power_of_two(
             max([1, *(abs(p) for p in places if abs(p) < math.inf)])
         )

@@ -15,6 +15,7 @@ from layerfem.fem.collocation.system import CollocationSystem
 from layerfem.fem.collocation.trajectory import Trajectory
 from layerfem.fem.interval import placement
 from layerfem.fem.interval.distance import distance, evaluation_rounding
+from layerfem.fem.interval.sampling import hidden_peaks
 from layerfem.fem.interval.start import RESOLVED, from_earlier, from_guess
 from layerfem.fem.protocols import Discretisation, Marks
 from layerfem.problem.problem import Problem
@@ -25,6 +26,7 @@ _DEGREES = ((7, 10), (12.5, 14), (19, 18), (28, 24), (50, 36), (math.inf, 60))
 """By the digits that are wanted. Even, so that a cell multiplies no real mode by less than zero."""
 
 _FIRST_DEGREE = _DEGREES[0][1]
+_UNSEEN_TAIL = 0.01
 _NEGLIGIBLE = 1e-10  # A component's size, over that of the unknown that it belongs to.
 _MAX_ENTRIES_IN_DOUBLES, _MAX_ENTRIES_IN_BALLS = 1.2e7, 4e6  # Of the cells' matrices together.
 _SINGULAR_GRADING = 0.25 ** np.arange(2, 22)
@@ -122,7 +124,16 @@ class Collocation(Discretisation[Trajectory]):
         of_unknowns, of_the_rest = self.split_tails(w)
         singular = at_places(w.grid, self.equations.breakpoints.singular)
         shares = np.where(singular[:-1] | singular[1:], w.grid.widths / self.equations.length, 1.0)
-        return np.maximum(of_unknowns, np.sqrt(shares) * of_the_rest)
+        return np.max(
+            [of_unknowns, np.sqrt(shares) * of_the_rest, _UNSEEN_TAIL * self.unseen(w)], 0
+        )
+
+    def unseen(self, w: Trajectory) -> Marks:
+        """The cells in which a nonlinear term may have a peak between the Gauss points."""
+        terms = self.equations.form.terms
+        if terms.linear:
+            return np.zeros(w.grid.cells, dtype=bool)
+        return hidden_peaks(self.equations, terms.values, w.field)
 
     def split_tails(self, w: Trajectory) -> tuple[Floats, Floats]:
         """The tails of the user's unknowns, and of the other components.

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -25,6 +26,15 @@ MAX_ADAPTIVE_CELLS = 20_000
 
 _UNRESOLVED = 1e-3
 """Heuristic: a remainder above this share of a term says that no ellipse has served."""
+
+
+class Data(Protocol):
+    """A problem's data on an interval."""
+
+    breakpoints: Breakpoints
+
+    def evaluator(self, tape: Tape) -> Evaluator:
+        """A tape with the parameters set."""
 
 
 def sampling_table(degree: int, arithmetic: Arithmetic = DOUBLES) -> Table:
@@ -57,7 +67,7 @@ def _calculus(degree: int) -> tuple[Array, Array]:
 
 
 def remainders_along(
-    equations: Equations, tape: Tape, w: Field, tube: Mapping[Symbol, Array] | None = None
+    equations: Data, tape: Tape, w: Field, tube: Mapping[Symbol, Array] | None = None
 ) -> Remainders | None:
     """The remainders of a tape with w put in, by cell; None if its outputs are such polynomials.
 
@@ -113,9 +123,15 @@ def resolution_for(
 
 def unseen_cells(equations: Equations, w: Field) -> Array:
     """The cells in which a nonlinear term may have a peak that dwarfs all of its samples."""
-    tape, breakpoints = equations.compiled.weak.values, equations.breakpoints
-    unseen = np.zeros(w.grid.cells, dtype=bool)
-    if equations.compiled.linear or degree_of(tape, w.degree) < np.inf:
+    if equations.compiled.linear:
+        return np.zeros(w.grid.cells, dtype=bool)
+    return hidden_peaks(equations, equations.compiled.weak.values, w)
+
+
+def hidden_peaks(equations: Data, tape: Tape, w: Field) -> Array:
+    """The same for the outputs of any tape in x and the values and slopes of w."""
+    unseen, breakpoints = np.zeros(w.grid.cells, dtype=bool), equations.breakpoints
+    if degree_of(tape, w.degree) < np.inf:
         return unseen
     evaluator, found = equations.evaluator(tape), remainders_along(equations, tape, w)
     assert found is not None
