@@ -47,6 +47,7 @@ class Formulas:
             "n": self.number,
             "w": self.small,
             "a": self.place,
+            "l": lambda: f"({self.left})",
             "c": self.comparison,
         }
         rule = self.draw.choice(rules if depth > 0 else rules[:2])
@@ -68,6 +69,7 @@ ANY = (
     *("log({p})", "sqrt({p})", "{p}^{n}/({p} + 9)^2", "abs({e})", "min({e}, {e})", "max({e}, 0)"),
     *("where({c}, {e}, {e})", "where({c}, 0, {e})", "tanh((X - {a})/{w})", "abs(X - {a})^1.5"),
     *("exp(-((X - {a})/{w})^2)", "1/(1 + ((X - {a})/{w})^2)", "exp(-abs(X - {a})/{w})"),
+    *("max(X - {a}, 0)^0.5", "((1/(1 + (X - {a})^2))^999)^999", "erfc({e})", "asinh({e})"),
 )
 POSITIVE = (
     *("{n}", "1 + X^2", "1 + {e}^2", "2 + sin({n}*{e})", "exp(tanh({e}))", "{p} + {p}"),
@@ -77,6 +79,12 @@ NONNEGATIVE = (
     *("0", "{n}", "{p}", "{p}", "where({c}, 0, {p})", "max(X - {a}, 0)", "(X - {a})^2"),
     "{w}^2*{p}",
 )
+SOURCES = (
+    *("1/sqrt(abs(X - {a}))", "log(abs(X - {a}))", "exp(-((X - {a})/1e-11)^2)/1e-11"),
+    *("1/sqrt(X - {l})", "exp(({l} - X)/1e-12)/1e-12", "exp(-log((X - {l})/{w})^2)/(X - {l})"),
+)
+"""Sources that are unbounded, or that have their weight where no sample falls."""
+
 NONLINEAR = "U^3", "tanh(U)", "U*abs(U)", "atan(U)", "U/sqrt(1 + U^2)"
 
 
@@ -119,9 +127,12 @@ def draw_case(draw):
         equation += f" + {draw.choice(NONLINEAR)}"
         reaction = formulas.positive()
     equation += f" = {formulas.any()}"
+    if draw.random() < 0.08:
+        equation += f" + {formulas.expand(SOURCES, 1)}"
 
     def condition(normal, kinds):
         value, rate = formulas.any(1), formulas.positive()
+        rate += draw.choice([""] * 6 + [" + 1e9", f")*({formulas.small(14)}"])
         rules = {
             "value": f"U = {value}",
             "slope": f"P = {value}",
