@@ -12,6 +12,9 @@ import mpmath
 import numpy as np
 
 import layerfem as lf
+from layerfem.adaptivity.goal import Goal
+from layerfem.options import SolverOptions
+from layerfem.solving.choice import solver_for
 
 FUNCTIONS = ["exp", "log", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "erf"]
 FUNCTIONS += [
@@ -102,6 +105,14 @@ def assert_honest(solution, exact, tol, *, guarantee="bound", sharp=False, **opt
         assert error <= solution.errors[name] <= 1.01 * tol * size
     if sharp and max(errors) > 10.0 ** (2 - (solution.digits or 16)) * max(sizes):
         assert solution.error <= 2 * max(errors)
+
+
+def assert_reference_is_honest(problem, exact, tol):
+    """Check the bound of the reference solution, which a solution's own error would hide."""
+    solver = solver_for(problem, SolverOptions())
+    adapted = solver.adapted(Goal(tol), None)
+    errors = adapted.estimate.errors + solver.space.rounding(adapted.reference)
+    assert_honest(solver.solution(adapted.reference, errors, adapted.estimate, ""), exact, tol)
 
 
 def problem_from(equation, boundary=None, domain=(0, 1), **more):

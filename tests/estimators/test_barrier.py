@@ -57,7 +57,7 @@ def test_bound_covers_a_corruption(name, where, mode, unknown):
     assessment = assessed(equations, field)
     assert good.estimate.guarantee == "bound"
     assert (assessment.errors >= distance(field, w) / 1.09 - good.estimate.errors).all()
-    assert assessment.guarantee == "bound" or not equations.compiled.linear
+    assert assessment.guarantee == "bound"
 
 
 def test_smooth_error_with_a_small_residual():

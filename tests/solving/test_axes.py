@@ -22,7 +22,8 @@ ON_A_MESH = {"mesh": "uniform", "cells": 8, "degree": 2}
         ("-u'' - 2*u'/x = 1", "u'(0) = 1e-200", r"u'\(0\) = 0"),
         ("-u'' - 2*u'/x = 1", "u'(0) = 1e-20*u(0)", r"u'\(0\) = 0"),
         ("-u'' - 2*u'/x = 1", "x^2*u'(0) = 0", r"u'\(0\) = 0"),
-        ("-u'' - 2*u'/x + u/x = 0", "u(0) = 0", "pole"),
+        ("-u'' - 2*u'/x + u/x = 0", "u(0) = 0", r"u'\(0\) = 0.5\*u\(0\) \+0 "),
+        ("-(x*u')' + u = 2", "u'(0) = 0", r"u'\(0\) = 1\*u\(0\) -2 "),
         ("-u'' + u'/x = 1", "u'(0) = 0", "on the value"),
     ],
 )
@@ -97,3 +98,11 @@ def test_a_hot_pellet():
     for x in 0, 0.3, 0.9:
         expected = [one(x), 1.1 - 0.1 * one(x)]
         assert both(x).tolist() == pytest.approx(expected, rel=0, abs=both.error + one.error)
+
+
+def test_continuation_sees_no_layer_on_an_axis():
+    equations = [f"{a} - {b} - 0.1*(x*{a}')'/x + {a}*abs({a}) = 1" for a, b in ("uv", "vu")]
+    boundary = ["u'(0) = 0", "u(3) = 10", "v'(0) = 0", "v(3) = 10"]
+    solution = lf.solve(problem_from(equations, boundary, (0, 3), unknowns=["u", "v"]))
+    assert (solution.guarantee, solution.converged) == ("bound", True)
+    assert solution.grid.widths.min() > 1e-4

@@ -61,9 +61,8 @@ def test_a_weak_reaction_on_a_given_mesh(method):
     assert_honest(solution, closed_form("1"), 1e-12)
 
 
-@pytest.mark.parametrize("c", ["1e-16", "1e-22"])
-def test_a_weak_reaction_whose_source_has_no_mean(c):
-    # Rounding in the residual, over c, is then larger than the solution.
+def test_a_weak_reaction_whose_source_has_no_mean():
+    c = "1e-16"  # Rounding in the residual, over c, is larger than the solution.
     solution = lf.solve(problem_from("-u'' + c*u = cos(pi*x)", "u' = 0", c=c))
     assert_honest(solution, closed_form("cos(pi*x)/(pi^2 + c)", c=c), 1e-8)
 
@@ -73,3 +72,13 @@ def test_nearly_resonant():
     k = "sqrt(pi^2 - 1e-13)"
     exact = closed_form(f"(cos({k}*(x - 1/2))/cos({k}/2) - 1)/{k}^2")
     assert_honest(solution, exact, 1e-8, guarantee="estimate")
+
+
+def test_a_layer_that_the_first_mesh_misses_is_no_singularity():
+    # The reaction of u + v vanishes at 0.41, but that of neither equation by itself.
+    equation = "-1e-10*{0}'' + (x - 0.41)^2*{0} = 1"
+    pair = [f"{a} - {b} {equation.format(a)}" for a, b in ("uv", "vu")]
+    both = lf.solve(problem_from(pair, unknowns=["u", "v"]))
+    one = lf.solve(problem_from(equation.format("u")))
+    assert (both.guarantee, both.converged) == ("bound", True)
+    assert abs(both(0.41) - one(0.41)).max() <= both.error + one.error

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import layerfem as lf
+from layerfem.estimators import barrier
 from manufactured import KINDS, draw_case
-from truth import assert_honest, closed_form, problem_from
+from truth import assert_honest, assert_reference_is_honest, closed_form, problem_from
 
 LEFT = "(exp(-x/w) - exp((x - 2)/w))/(1 - exp(-2/w))"
 RIGHT = "(exp((x - 1)/w) - exp(-(x + 1)/w))/(1 - exp(-2/w))"
@@ -37,6 +38,24 @@ def test_jumps_in_reaction_and_source(place, tol):
     exact = f"where(x < {place}, 1 + 4/3*exp((x - {place})/w), 3 - 2/3*exp(2*({place} - x)/w))"
     solution = lf.solve(problem_from(equation, ["u(0) = 1", "u(1) = 3"], w="1e-10"), tol=tol)
     assert_honest(solution, closed_form(exact, w="1e-10"), tol, sharp=True)
+
+
+def reaction_dominated(exact):
+    """The error is then the residual over the reaction, so a bound has little to spare."""
+    problem = problem_from("-1e-20*u'' + u = manufactured", f"u = {exact}", exact=exact)
+    return problem, closed_form(exact)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-7])
+@pytest.mark.parametrize("exact", ["sin(40*x)", "1/(1 + 100*x^2)", "tanh(50*(x - 0.4))"])
+def test_the_residual_bound_by_itself(exact, tol):
+    assert_reference_is_honest(*reaction_dominated(exact), tol)
+
+
+def test_the_harness_notices_a_weakened_residual_bound(monkeypatch):
+    monkeypatch.setattr(barrier, "SAMPLING_ALLOWANCE", 0.2)
+    with pytest.raises(AssertionError):
+        assert_reference_is_honest(*reaction_dominated("sin(40*x)"), 1e-3)
 
 
 def test_si_units():

@@ -131,6 +131,7 @@ def layer_widths(
     if equations.size > 1:
         # On an axis the rates are those of its terms in 1/x, which make no layer.
         singular = (fast[..., 0] * distances[:, 0] > 0.01).any(axis=0)
+        singular[[-end for end, _ in equations.axes]] = True
         rows = np.flatnonzero(cut[index] & ~singular)
         beside = Coordinate(
             anchors, index[rows], where.offsets[rows, 0], where.probes, subinterval[rows]

@@ -10,6 +10,8 @@ solution then admits only one condition at d = 0:
 - m = 0 and n > 0, an axis of symmetry: u' = 0.
 - m > 0, an azimuthal mode: the value at which m u - d^2 f vanishes, usually u = 0.
 - m = 0 and n <= 0, as for a stream function: any value.
+
+If n >= 1 and the other terms grow like 1/d, it is the Robin condition at which they cancel.
 """
 
 from fractions import Fraction
@@ -103,8 +105,7 @@ def symmetric_unknowns(
             name, at = equations.problem.unknowns[i], f"{float(place):.12g}"
             remedy = _POLE if end is None else _remedy(form, i, condition, f"{name}({at})")
             if remedy:
-                # If only the source has no integral, every solution has an infinite slope there.
-                hopeless = condition.value is None and not any(map(_diverges, (form.b, *form.c)))
+                hopeless = _has_no_solution(form, i, condition, pole=remedy == _POLE)
                 equations.refuse(
                     f"the equation for {name} is singular at x = {at}: its data is not finite"
                     f" there and has no integral, or its diffusion vanishes; {remedy}",
@@ -142,13 +143,30 @@ def _remedy(form: LocalForm, i: int, condition: EndCondition, value: str) -> str
             f"every bounded solution has {value} = {float(_nearest_simple(admitted)):.12g}, so give"
             " that condition"
         )
+    slope = value.replace("(", "'(", 1)
     if m == 0 and n > 0 and not _diverges(form.rest) and not _diverges(form.c[i]):
-        slope = value.replace("(", "'(", 1)
         advice = f"on the axis of a cylinder or a sphere, give the condition {slope} = 0"
         return "" if condition.zero_slope else advice
+    is_robin = condition.value is None and not condition.zero_slope
+    if m == 0 and n >= 1 and not (is_robin or grows(form.rest / form.b)):
+        # As in Legendre's equation, b u' must cancel the other terms in 1/d.
+        factor, constant = (_limit(a / form.b) for a in (-form.c[i], form.c[i] * given - form.rest))
+        relation = f"{factor:.12g}*{value} {constant:+.12g}"
+        return f"a bounded solution has {slope} = {relation} (linearised), so give that condition"
     if m == 0 and n <= 0 and (bounded_source or not _diverges(form.rest)):
         return "" if condition.value is not None else f"give a condition on the value {value}"
     return _POLE
+
+
+def _has_no_solution(form: LocalForm, i: int, condition: EndCondition, *, pole: bool) -> bool:
+    """Whether a refused condition is surely not met by one solution, which another method finds."""
+    if pole:
+        # If only the source has no integral, every solution has an infinite slope there.
+        return condition.value is None and not any(map(_diverges, (form.b, *form.c)))
+    n, m = -_limit(form.b * form.distance), _limit(form.c[i] * form.distance * form.distance)
+    if m > 0:
+        return not (condition.zero_slope and m > n)  # Then s > 1, and d^s has no slope.
+    return not (condition.value is not None and n < 1)  # Then d^(1 - n) is bounded.
 
 
 def _modes_decay(forms: list[LocalForm]) -> bool:

@@ -21,6 +21,7 @@ from layerfem.solvers.newton import Solved
 
 _ESTIMATE_ALLOWANCE = 4.0  # A safety factor on the responses to a few patterns of signs.
 _MAX_DOUBTFUL_CELLS = 300
+_UNRESOLVED, _ABOVE_ROUNDING = 1e-4, 4  # Heuristics: a local error over w, and over its rounding.
 
 
 class BarrierEstimator:
@@ -110,7 +111,14 @@ def assess(
                     rounding = np.where(residual.mostly_unseen, indicators, rounding)
                 return ErrorEstimate(errors, "bound", "", indicators, rounding, best), None
             reason, doubtful = _why_no_barrier(operator, computed)
-        errors = _estimate(w, operator, corrections, needed, jacobian) + shift
+        try:
+            errors = _estimate(w, operator, corrections, needed, jacobian) + shift
+        except SingularError:
+            largest = (local[0] * (local[0] > _ABOVE_ROUNDING * local[1])).max(axis=1)
+            if (largest <= _UNRESOLVED * w.sizes).all():
+                raise
+            # A mesh that misses a layer cannot tell a singular problem; a finer one decides.
+            errors = np.maximum(w.sizes, largest)
         return ErrorEstimate(errors, "estimate", reason, *local), doubtful
 
 
