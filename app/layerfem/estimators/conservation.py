@@ -21,9 +21,10 @@ from layerfem.expressions.calculus import is_zero, substitute
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import ZERO, T, X, symbols_in, unknown
-from layerfem.fem.basis import chebyshev_points, table
+from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.slab import initial_grid
+from layerfem.mesh import rules
 from layerfem.problem.compiled import Entry
 from layergrid.grid import Floats
 
@@ -170,6 +171,6 @@ def conservation_bound(steps: list[Balance], length: float, *, periodic: bool) -
 @cache
 def _primitive(count: int) -> Floats:
     """What takes values at Chebyshev points to the integrals of their interpolant from 0."""
-    x = 2 * chebyshev_points(count) - 1
+    x = 2 * rules.chebyshev(count - 1) - 1
     series = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(x, count - 1)), lbnd=-1) / 2
     return (chebyshev.chebvander(x, count) @ series).T

@@ -23,9 +23,10 @@ from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate, rounding_of
 from layerfem.expressions.intervals import INTERVALS, UNDERFLOW, Interval
 from layerfem.expressions.symbols import Symbol, X
-from layerfem.fem.basis import chebyshev_points, increments, modes
+from layerfem.fem.basis import increments, modes
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.sampling import seen_degree
+from layerfem.mesh import rules
 from layerfem.problem.compiled import Entry
 
 _HALVINGS = 480
@@ -171,7 +172,7 @@ class SingularCell:
 @lru_cache(maxsize=8)
 def _parts(degree: int) -> tuple[Array, Array, Array]:
     """By part, its Chebyshev points in [0, 1]; Clenshaw-Curtis weights; and samples to series."""
-    points = chebyshev_points(2 * degree + 9)
+    points = rules.chebyshev(2 * degree + 8)
     to_series = np.linalg.inv(chebyshev.chebvander(2 * points - 1, len(points) - 1)).T
     weights = to_series[:, ::2] @ (1 / (1 - np.arange(0, len(points), 2.0) ** 2))
     return (

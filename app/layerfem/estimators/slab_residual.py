@@ -14,7 +14,7 @@ from layerfem.expressions.evaluator import Coordinate, rounding_of
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import Symbol, T, X
 from layerfem.expressions.tape import Tape
-from layerfem.fem.basis import chebyshev_points, increments, table
+from layerfem.fem.basis import increments, table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.sampling import sampling_table
@@ -26,6 +26,7 @@ from layerfem.fem.interval.slab import (
     legendre_table,
     time_coordinate,
 )
+from layerfem.mesh.rules import chebyshev
 from layerfem.problem.compiled import Entry, Terms
 from layergrid.grid import Floats
 
@@ -47,7 +48,7 @@ class Samples(NamedTuple):
 
 def sample_times(slab: Slab) -> Floats:
     """Chebyshev points in s, twice as many as determine a polynomial of the step."""
-    s = chebyshev_points(2 * slab.stages + 1)
+    s = chebyshev(2 * slab.stages)
     return np.maximum(s, FIRST_SAMPLE) if slab.mesh.power == 2 else s
 
 

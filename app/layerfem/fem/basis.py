@@ -23,6 +23,7 @@ from layerfem.expressions.arithmetic import (
     to_floats,
     working_precision,
 )
+from layerfem.mesh.rules import chebyshev, lobatto
 
 type Rule = tuple[str, int]
 """A kind of points in the cell ("gauss", "equispaced", "lobatto", "chebyshev") and their number.
@@ -144,11 +145,8 @@ class Table:
                 points = [(1 - root) / 2 for root, _ in self._quadrature]
             elif kind == "equispaced":
                 points = [to_ball(Fraction(k, count - 1)) for k in range(count)]
-            elif kind == "lobatto":
-                inner = np.polynomial.Legendre.basis(count - 1).deriv().roots().real
-                points = [arb(t) for t in (0, *(1 + to_floats(inner)) / 2, 1)]
             else:
-                points = [arb(t) for t in chebyshev_points(count)]
+                points = [arb(t) for t in (lobatto if kind == "lobatto" else chebyshev)(count - 1)]
             return np.array(points, dtype=object)
 
     @cached_property
@@ -175,11 +173,6 @@ class Table:
 
 
 _holds_zero = np.frompyfunc(lambda ball: ball.contains(0), 1, 1)
-
-
-def chebyshev_points(count: int) -> Array:
-    """Chebyshev's extreme points in [0, 1], as doubles."""
-    return np.sin(np.linspace(0, np.pi / 2, count)) ** 2
 
 
 @lru_cache(maxsize=256)

@@ -111,3 +111,60 @@ class Factors:
             np.isfinite(size)
             and np.abs(self._arrays[1] - load).max() <= _BACKWARD_ERROR * (1 + size)
         )
+
+
+class ScaledSolver:
+    """Solves with a distributed matrix, which it owns, scaled on both sides.
+
+    The rows of corner cells are smaller than the others by the cells' area. The scale is by default
+    that of the diagonal. With `iterate`, for a symmetric matrix, CG with ICC is tried before MUMPS.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, scale: Array | None = None, iterate: bool = False
+    ) -> None:
+        self._matrix, self._iterate = matrix, iterate
+        self._load, self._solution = matrix.createVecLeft(), matrix.createVecRight()
+        if scale is None:
+            matrix.getDiagonal(self._load)
+            scale = 1 / np.sqrt(np.maximum(np.abs(self._load.array_r), 1e-300))
+        self._scale = self._load.array[:] = scale
+        matrix.diagonalScale(self._load, self._load)
+        self._ksp = self._configured()
+
+    def solve(self, load: Array) -> Array:
+        """This rank's part of the solution; nan on all ranks if PETSc reports a failure."""
+        self._load.array[:] = load * self._scale
+        self._ksp.solve(self._load, self._solution)
+        if self._ksp.getConvergedReason() > 0:
+            return np.asarray(self._solution.array_r * self._scale)
+        if not self._iterate:
+            return np.full(len(load), np.nan)
+        self._ksp.destroy()
+        self._iterate = False
+        self._ksp = self._configured()
+        return ScaledSolver.solve(self, load)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Every rank must call this."""
+        for item in self._ksp, self._matrix, self._load, self._solution:
+            item.destroy()
+
+    def _configured(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._matrix.comm)
+        ksp.setOperators(self._matrix)
+        pc = ksp.getPC()
+        if self._iterate:
+            ksp.setType("cg")
+            ksp.setTolerances(rtol=1e-9, atol=0, max_it=400)
+            pc.setType("bjacobi")
+            pc.setUp()
+            for block in pc.getBJacobiSubKSP():
+                block.getPC().setType("icc")
+        else:
+            ksp.setType("preonly")
+            pc.setType("lu")
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsIcntl(14, 100)  # Room for pivoting, in percent.
+        return ksp

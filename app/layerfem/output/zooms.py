@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from layerfem.mesh.rules import chebyshev
 from layergrid import Grid, Points
 from layergrid.grid import Floats, Indices
 
@@ -71,7 +72,7 @@ class Sampling:
         """Up to `each` points in every cell, closer near its ends; fewer if there are many."""
         each = max(1, min(each, most // grid.cells))
         chosen = np.arange(0, grid.cells, -(-grid.cells // most))
-        t = np.sin(np.arange(each) * np.pi / (2 * each)) ** 2
+        t = chebyshev(each)[:-1]
         cells = np.append(np.repeat(chosen, each), grid.cells - 1)
         return cls(grid, cells, np.append(np.tile(t, len(chosen)), 1.0))
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal, TypedDict
 
 import numpy as np
 
+from layerfem.mesh.rules import gauss
 from layerfem.output.tables import Column
 from layerfem.papers.recipe import Check, Entry, Section
 from layerfem.problem.problem import Problem
@@ -50,12 +51,12 @@ def green(x: float, diffusion: float = DIFFUSION) -> Green:
         for ends, values in (((0, x), (0, 1)), ((x, 1), (1, 0)))
     )
     peak = 1 / (diffusion * float(left.derivative(x) - right.derivative(x)))
-    t, w = np.polynomial.legendre.leggauss(40)
+    t, w = gauss(40)
     xi, values, slopes, integral = [], [], [], 0.0
     for side in left, right:
         starts, widths = side.grid.nodes[:-1, None], side.grid.widths[:, None]
-        inner = starts + widths * (t + 1) / 2
-        integral += peak * np.sum((1 + inner**2 + np.cos(inner)) * side(inner) * widths * w / 2)
+        inner = starts + widths * t
+        integral += peak * np.sum((1 + inner**2 + np.cos(inner)) * side(inner) * widths * w)
         xi.append(np.concatenate([side.grid.nodes[:1], inner.ravel(), side.grid.nodes[-1:]]))
         values.append(peak * side(xi[-1]))
         slopes.append(peak * side.derivative(xi[-1]))

@@ -16,7 +16,7 @@ from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.placement import coarse_grid
 from layerfem.fem.interval.start import state_in
-from layerfem.fem.tensor.memory import available_bytes
+from layerfem.fem.memory import available_bytes, too_large
 from layerfem.mesh.given import axis_grid, spec_of
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
@@ -107,17 +107,17 @@ def check_size(
     equations: Equations, cells: int, degree: int, digits: int | None, parts: int = 1
 ) -> None:
     """Refuse a solve on `parts` * `cells` cells that is too large, with a count that is not."""
-    if fits(equations, parts * cells, degree, digits):
-        return
-    counts = (2**k for k in reversed(range(cells.bit_length())))
-    fewer = next((n for n in counts if fits(equations, parts * n, degree, digits)), None)
-    needed = needed_bytes(equations.size, parts * cells, degree, digits)
-    raise InputError(
-        f"{cells} cells of degree {degree}{f' in {digits} digits' if digits else ''} are too many"
-        f"{f' for a reference on {parts} times as many' if parts > 1 else ''}: they need about"
-        f" {needed / 1e9:.3g} GB, and the limits are {available_bytes() / 1e9:.3g} GB and"
-        f" {limits.MAX_CELLS} cells; {f'{fewer} cells would fit' if fewer else 'lower the degree'}"
-    )
+    if not fits(equations, parts * cells, degree, digits):
+        job = f"{cells} cells of degree {degree}{f' in {digits} digits' if digits else ''}"
+        job += f", with a reference on {parts} times as many," if parts > 1 else ""
+        needed = needed_bytes(equations.size, parts * cells, degree, digits)
+        raise too_large(
+            job,
+            needed,
+            available_bytes(),
+            lambda n: fits(equations, parts * n, degree, digits),
+            "cells",
+        )
 
 
 @lru_cache(maxsize=4)

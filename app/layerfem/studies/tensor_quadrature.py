@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from layerfem.fem.function import Order
-from layerfem.fem.tensor.axis import Samples, chebyshev, gauss, gauss_samples
+from layerfem.fem.tensor.axis import Samples, gauss_samples
 from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Field, Grids, Triangles
 from layerfem.fem.tensor.quadrature import strips
+from layerfem.mesh.rules import chebyshev, gauss
 from layerfem.ranks import on_each, share_of
 from layerfem.studies.exact import Exact
 from layerfem.studies.norms import Parts

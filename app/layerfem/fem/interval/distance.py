@@ -6,11 +6,10 @@ from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_float
 from layerfem.fem.basis import increments, interpolation_table, table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
+from layerfem.mesh.rules import between_samples
 
-# A polynomial of degree r is at most this multiple of its largest value at 4r + 1 Chebyshev points
-# (Ehlich and Zeller 1964), with room for rounding.
-_BETWEEN_SAMPLES = 1.001 / np.cos(np.pi / 8)
-_SHARP = 4.0  # From D = 4B on, (D + B)/(D - B) is below 2 with the 8% above.
+_BETWEEN_SAMPLES = 1.001 * between_samples(4)  # 8% more, with room for rounding.
+_SHARP = 4.0  # From D = 4B on, (D + B)/(D - B) is below 2 with those 8%.
 
 
 def largest_values(coefficients: Array) -> Array:

@@ -14,7 +14,7 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from layerfem.fem.tensor.axis import Axis, gauss, tabulate
+from layerfem.fem.tensor.axis import Axis, tabulate
 from layerfem.fem.tensor.equation import Equation, Side
 from layerfem.fem.tensor.fields import (
     Field,
@@ -29,6 +29,7 @@ from layerfem.fem.tensor.galerkin import NodalSystem, Scheme, with_dirichlet_val
 from layerfem.fem.tensor.index_mesh import IndexMesh, abstract_mesh, cell_rule
 from layerfem.fem.tensor.matrices import BoundForms, LinearSolver
 from layerfem.fem.tensor.quadrature import Rule, gauss_count
+from layerfem.mesh.rules import gauss
 from layergrid.grid import Floats, Indices
 
 ITERATE_ABOVE = 100_000

@@ -10,30 +10,11 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from layerfem.fem.tensor.banded import Banded, Block
+from layerfem.mesh.rules import chebyshev as chebyshev
+from layerfem.mesh.rules import gauss, lobatto
 from layergrid.grid import Floats, Grid, Indices, Points
 
 _BLOCK_DOFS = 16
-
-
-@cache
-def gauss(count: int) -> tuple[Floats, Floats]:
-    """The points and weights of Gauss's rule on [0, 1]."""
-    points, weights = np.array(legendre.leggauss(count), dtype=float)
-    return (points + 1) / 2, weights / 2
-
-
-@cache
-def lobatto(degree: int) -> Floats:
-    """The nodes of the Lagrange element on [0, 1]: those of DOLFINx's `gll_warped`."""
-    n = np.arange(1, degree - 1)
-    jacobi = np.diag(np.sqrt(n * (n + 2) / ((2 * n + 1) * (2 * n + 3))), -1)
-    inner = np.linalg.eigvalsh(jacobi)[: degree - 1]
-    return np.array([0, *((inner - inner[::-1] + 2) / 4), 1], dtype=float)
-
-
-def chebyshev(intervals: int) -> Floats:
-    """The extrema of a Chebyshev polynomial on [0, 1], both ends among them."""
-    return np.sin(np.linspace(0, np.pi / 2, intervals + 1)) ** 2
 
 
 @cache

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from layerfem.fem.tensor.axis import Samples, chebyshev
+from layerfem.fem.tensor.axis import Samples
 from layerfem.fem.tensor.fields import Field
 from layerfem.fem.tensor.quadrature import strips
+from layerfem.mesh.rules import between_samples, chebyshev
 from layerfem.ranks import on_each, share_of
 
 _MANY_POINTS = {"quadrilateral": 4e7, "triangle": 4e6, "mixed": 2e7}
@@ -16,9 +17,7 @@ _MANY_POINTS = {"quadrilateral": 4e7, "triangle": 4e6, "mixed": 2e7}
 def distance(field: Field, other: Field, comm: Any = None, *, rough: bool = False) -> float:
     """A bound on max |field - other|; if `rough`, a quick value that may be a little too low.
 
-    On each cell of the common refinement the difference is a polynomial. One of degree n exceeds
-    its values at m n + 1 Chebyshev points by a factor of at most 1/cos(pi/(2m)) in each direction
-    (Ehlich and Zeller).
+    On each cell of the common refinement the difference is a polynomial: see `between_samples`.
     """
     coarse = [_samples(field, other, axis, 1) for axis in (0, 1)]
     affordable = math.sqrt(_MANY_POINTS[field.kind] / (len(coarse[0]) * len(coarse[1])))
@@ -33,7 +32,7 @@ def distance(field: Field, other: Field, comm: Any = None, *, rough: bool = Fals
     sampled = float(np.max(on_each(comm, largest)))
     if rough:
         return sampled
-    excess = 1 / math.cos(math.pi / (2 * density)) ** 2
+    excess = between_samples(density) ** 2
     # The kink on a triangle's diagonal lies between the samples.
     return sampled * excess * (1 + 1 / density if field.kind == "triangle" else 1)
 

@@ -11,9 +11,10 @@ from layerfem.errors import InputError
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import U, X, Y
-from layerfem.fem.tensor.axis import Samples, chebyshev
+from layerfem.fem.tensor.axis import Samples
 from layerfem.fem.tensor.formulas import Formulas, Split
 from layerfem.fem.tensor.terms import Term, terms_of
+from layerfem.mesh.rules import chebyshev
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid
 

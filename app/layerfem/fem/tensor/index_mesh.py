@@ -17,10 +17,11 @@ import ufl
 from dolfinx import fem, mesh
 
 from layerfem.expressions.symbols import U
-from layerfem.fem.tensor.axis import Samples, gauss
+from layerfem.fem.tensor.axis import Samples
 from layerfem.fem.tensor.fields import Field, Grids, Mixed, lattice_of
 from layerfem.fem.tensor.formulas import Formulas
 from layerfem.fem.tensor.quadrature import gauss_count
+from layerfem.mesh.rules import gauss
 from layergrid.grid import Floats, Indices
 
 _POINTS_AT_ONCE = 2**17

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from layerfem.errors import SingularError
-from layerfem.fem.tensor.axis import lobatto
 from layerfem.fem.tensor.diagonalisation import FastInverse, Pencil
 from layerfem.fem.tensor.equation import Side
 from layerfem.fem.tensor.operator import Operator
 from layerfem.fem.tensor.quadrature import Rule
+from layerfem.mesh.rules import lobatto
 from layergrid.grid import Floats
 
 RESTART = 24

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (must come before DOLFINx)
 
@@ -13,6 +12,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from layerfem.fem.factors import ScaledSolver
 from layerfem.fem.jit import compile_form
 from layerfem.fem.tensor.index_mesh import IndexMesh
 from layerfem.ranks import on_each
@@ -66,59 +66,18 @@ class BoundForms:
         return matrix
 
 
-class LinearSolver:
-    """Solves with one symmetric matrix, which it owns: by CG and ICC if allowed, else by MUMPS."""
+class LinearSolver(ScaledSolver):
+    """A `ScaledSolver` for the vectors of a function space, with their ghosts."""
 
     def __init__(
         self, matrix: PETSc.Mat, space: fem.FunctionSpace, scale: Floats | None, *, iterate: bool
     ) -> None:
-        self._matrix, self._iterate = matrix, iterate
+        super().__init__(matrix, scale, iterate)
         self._result = la.vector(space.dofmap.index_map)
-        self._load, self._solution = matrix.createVecLeft(), matrix.createVecRight()
-        if scale is None:
-            matrix.getDiagonal(self._load)
-            scale = 1 / np.sqrt(np.maximum(np.abs(self._load.array_r), 1e-300))
-        # The rows of corner cells are smaller than the others by the cells' area.
-        self._scale = self._load.array[:] = scale
-        matrix.diagonalScale(self._load, self._load)
-        self._ksp = self._configured()
 
     def solve(self, load: Floats) -> Floats:
-        """The solution with its ghost values, or an array of nan if PETSc reports a failure."""
+        """The solution, or nan."""
         owned = len(self._scale)
-        self._load.array[:] = load[:owned] * self._scale
-        self._ksp.solve(self._load, self._solution)
-        if self._ksp.getConvergedReason() <= 0 and self._iterate:
-            self._ksp.destroy()
-            self._iterate = False
-            self._ksp = self._configured()
-            self._ksp.solve(self._load, self._solution)
-        if self._ksp.getConvergedReason() <= 0:
-            return np.full(len(load), np.nan)
-        self._result.array[:owned] = self._solution.array_r * self._scale
+        self._result.array[:owned] = super().solve(load[:owned])
         self._result.scatter_forward()
         return np.array(self._result.array)
-
-    def destroy(self) -> None:
-        """Free the PETSc objects. Every rank must call this."""
-        for item in self._ksp, self._matrix, self._load, self._solution:
-            item.destroy()
-
-    def _configured(self) -> Any:
-        ksp = PETSc.KSP().create(self._matrix.comm)
-        ksp.setOperators(self._matrix)
-        pc = ksp.getPC()
-        if self._iterate:
-            ksp.setType("cg")
-            ksp.setTolerances(rtol=1e-9, atol=0, max_it=400)
-            pc.setType("bjacobi")
-            pc.setUp()
-            for block in pc.getBJacobiSubKSP():
-                block.getPC().setType("icc")
-        else:
-            ksp.setType("preonly")
-            pc.setType("lu")
-            pc.setFactorSolverType("mumps")
-            pc.setFactorSetUpSolverType()
-            pc.getFactorMatrix().setMumpsIcntl(14, 100)  # Room for pivoting, in percent.
-        return ksp

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from layerfem.fem.tensor.axis import Samples, gauss, gauss_samples
+from layerfem.fem.tensor.axis import Samples, gauss_samples
 from layerfem.fem.tensor.equation import Equation, Side
 from layerfem.fem.tensor.fields import Field, Grids, Mixed
 from layerfem.fem.tensor.formulas import Split
@@ -20,6 +20,7 @@ from layerfem.fem.tensor.galerkin import NodalSystem
 from layerfem.fem.tensor.index_mesh import IndexMesh, abstract_mesh, cell_rule
 from layerfem.fem.tensor.matrices import BoundForms, LinearSolver
 from layerfem.fem.tensor.quadrature import gauss_count
+from layerfem.mesh.rules import gauss
 from layergrid.grid import Floats, Indices
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
-from layerfem.fem.tensor.axis import gauss
 from layerfem.fem.tensor.equation import Side
 from layerfem.fem.tensor.quadrature import TensorRule
+from layerfem.mesh.rules import gauss
 from layergrid.grid import Floats
 
 
