@@ -1,6 +1,6 @@
 """The data of DOLFINx Dirichlet conditions, as formulas."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -35,21 +35,26 @@ def dirichlet_data(
         whole = scalar_spaces(weak.space)
         held = [i for i, leaf in enumerate(whole) if bc.function_space.contains(leaf._cpp_object)]
         for component, i in enumerate(held):
-            groups: dict[int, dict[int, Trace]] = {}
-            for facet, trace in enumerate(traces[i]):
-                if trace is not None and trace.condition == k:
-                    groups.setdefault(0 if msh.sides is None else msh.sides[facet], {})[facet] = (
-                        trace
-                    )
+            own = {f: trace for f, trace in enumerate(traces[i]) if trace and trace.condition == k}
             with located(f"bcs[{k}]"):
-                for group in groups.values():
-                    if formula is None and hasattr(bc.g, "x"):
-                        value = _polynomial(list(group.values()), msh.nodes[list(group)])
-                    else:
-                        value = _component(
-                            bc.g if formula is None else formula, component, len(held), weak
-                        )
-                    data[i] |= dict.fromkeys(group, value)
+                if formula is None and hasattr(bc.g, "x"):
+                    data[i] |= _side_by_side(own, msh)
+                elif own:
+                    given = bc.g if formula is None else formula
+                    data[i] |= dict.fromkeys(own, _component(given, component, len(held), weak))
+    return data
+
+
+def _side_by_side(traces: Mapping[int, Trace], msh: UserMesh) -> dict[int, Expr]:
+    """A function's values by facet: one polynomial, or on a box one for each side."""
+    size = max((abs(trace.values).max() for trace in traces.values()), default=0.0)
+    groups: dict[int, list[int]] = {}
+    for facet in traces:
+        groups.setdefault(0 if msh.sides is None else msh.sides[facet], []).append(facet)
+    data = {}
+    for facets in groups.values():
+        polynomial = _polynomial([traces[f] for f in facets], msh.nodes[facets], _ROUNDING * size)
+        data |= dict.fromkeys(facets, polynomial)
     return data
 
 
@@ -66,7 +71,7 @@ def _component(value: object, component: int, count: int, weak: WeakForm) -> Exp
     return weak.scope.require_data(weak.expression(ufl.as_ufl(value), tuple(map(int, index))))
 
 
-def _polynomial(traces: Sequence[Trace], edges: Floats) -> Expr:
+def _polynomial(traces: Sequence[Trace], edges: Floats, rounding: float) -> Expr:
     """The one polynomial that a function is on some facets.
 
     On a straight facet both are polynomials of the element's degree, so they are equal if they are
@@ -79,13 +84,13 @@ def _polynomial(traces: Sequence[Trace], edges: Floats) -> Expr:
     is_straight = np.allclose(np.diff(edges, n=2, axis=1), 0, atol=_ROUNDING * abs(edges).max())
     low, widths = points.min(axis=0), np.ptp(points, axis=0)
     axes = np.flatnonzero(widths > _ROUNDING * abs(points).max())
-    scaled, size = (points - low)[:, axes] / widths[axes], abs(values).max()
+    scaled = (points - low)[:, axes] / widths[axes]
     for degree in range(1 + is_straight * min(len(traces[0].values) - 1, _MAX_FITTED_DEGREE)):
         powers = [p for p in np.ndindex((degree + 1,) * len(axes)) if sum(p) <= degree]
         table = np.stack([np.prod(scaled**p, axis=1) for p in map(np.array, powers)], axis=1)
         factors = np.linalg.lstsq(table, values)[0]
         factors += np.linalg.lstsq(table, values - table @ factors)[0]
-        if abs(table @ factors - values).max() <= _ROUNDING * size:
+        if abs(table @ factors - values).max() <= rounding:
             shifted = (subtract((X, Y)[k], literal(low[k])) for k in axes)
             s = list(map(algebra.divide, shifted, map(literal, widths[axes])))
             monomials = [
