@@ -1,11 +1,31 @@
 """Run under mpiexec by test_backends.py: prints what every rank found."""
 
 import json
+import re
 
 from mpi4py import MPI
 
 import layerfem as lf
 from layerfem.plane.norms import measure
+
+
+def apart():
+    """Each rank with a problem or with options of its own."""
+    rank, options = MPI.COMM_WORLD.rank, {"mesh": "uniform", "cells": 2, "estimator": "none"}
+    square = {"diffusion": 1, "domain": ((0, 1), (0, 1))}
+    own, shared = lf.Problem(boundary=1 + rank, **square), lf.Problem(boundary=1, **square)
+    found = []
+    for problem, more in (
+        (own, {"comm": MPI.COMM_SELF, "backend": "dolfinx"}),
+        (own, {"backend": "tensor"}),
+        (own, {}),
+        (shared, {"degree": 1 + rank}),
+    ):
+        try:
+            found.append(round(lf.solve(problem, **options, **more)(0.5, 0.5), 9))
+        except lf.InputError as error:
+            found.append(re.search(r"different \w+", str(error))[0])
+    return found
 
 
 def answers():
@@ -31,7 +51,7 @@ def answers():
         except lf.LayerfemError as error:
             failures.append(str(error)[:24])
     own = solution.function.function_space.mesh.topology.index_map(2).size_local
-    return {"figures": figures, "failures": failures, "own cells": own}
+    return {"apart": apart(), "figures": figures, "failures": failures, "own cells": own}
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The solution of a problem, in any dimension."""
 
 import dataclasses
+from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
@@ -14,6 +15,7 @@ from layerfem.expressions.arithmetic import Array, to_floats
 from layerfem.fem.function import DiscreteFunction, to_decimal
 from layerfem.mesh.points import Point
 from layerfem.options import check_choice
+from layerfem.problem.problem import Problem
 from layerfem.ranks import exclusive
 from layerfem.result import Number, Output, Result
 from layergrid.grid import Floats, Grid, Indices, Points
@@ -167,11 +169,15 @@ class Solution(Result):
         """On a rectangle: the values on the product of two lists of points, indexed [x, y]."""
         return cast("TensorField", self.field).on_points(x, y)
 
-    def __getstate__(self) -> dict[str, object]:
-        """Without what belongs to this process: the communicator and the DOLFINx function."""
-        scheme = self.scheme and dataclasses.replace(self.scheme, comm=None)
+    def __reduce__(self) -> tuple[Callable[..., "Solution"], tuple[object, ...]]:
+        """The field goes as in a saved file, since balls do not pickle; the ranks stay behind."""
         state = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
-        return state | {"comm": None, "scheme": scheme}
+        state |= {
+            "comm": None,
+            "scheme": self.scheme and dataclasses.replace(self.scheme, comm=None),
+        }
+        arrays = {name: np.asarray(part) for name, part in state.pop("field").to_arrays().items()}
+        return _unpickled, (type(self.field).from_arrays, arrays, self.problem, state)
 
     def __repr__(self) -> str:
         error = "no error" if self.error is None else f"error {self.error:.2e} ({self.guarantee})"
@@ -214,6 +220,17 @@ class Solution(Result):
             raise InputError("this solution has no flux; use the derivative or the gradient")
         along = None if order is None else axis
         return first_derivative(self.field, self.problem, self.errors, points, along)
+
+
+def _unpickled(
+    read: Callable[[dict[str, Array], Problem], DiscreteFunction],
+    arrays: dict[str, Array],
+    problem: Problem,
+    state: dict[str, object],
+) -> Solution:
+    solution = Solution.__new__(Solution)
+    solution.__dict__.update(state, field=read(arrays, problem))
+    return solution
 
 
 def _as_array(values: Coordinates) -> Array:

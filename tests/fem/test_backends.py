@@ -75,3 +75,5 @@ def test_two_ranks_give_the_serial_answers():
     assert first["failures"] == second["failures"] == serial["failures"]
     assert len(serial["failures"]) == 3
     assert 0 < first["own cells"] < first["own cells"] + second["own cells"] == serial["own cells"]
+    assert first["apart"] == [1, 1, "different problems", "different options"]
+    assert second["apart"] == [2, 2, "different problems", "different options"]

@@ -105,6 +105,26 @@ def test_a_notebook_shows_a_table_and_a_picture(study):
         assert TITLE in page.text and word in page.text
 
 
+def test_a_notebook_shows_a_problem_as_mathematics():
+    problem = lf.Problem(
+        equation="-eps*c'' + c'/r + lambda*c = erfc(r) - 2",
+        variables=["r"],
+        domain=(1, "inf"),
+        boundary=["c(1) = 1 - eps", "c(inf) = 0"],
+        parameters={"eps": 1e-8, "lambda": 2},
+        title=TITLE,
+    )
+    lines = [line.removesuffix(r" \\") for line in problem._repr_latex_().splitlines()[1:-1]]
+    equation, *others = lines
+    assert equation.startswith(r"- \varepsilon\,c'' + ") and r"\frac{c'}{r}" in equation
+    assert r"\mathrm{erfc}\left(r\right)" in equation.partition("&=")[2]
+    assert others[1:] == [
+        r"c &= 0 && \text{at } r = \infty",
+        r"\varepsilon &= 10^{-8}",
+        r"\lambda &= 2",
+    ]
+
+
 def test_a_study_goes_into_pandas(study, monkeypatch):
     pytest.importorskip("pandas")
     frame = study.to_pandas()

@@ -7,7 +7,8 @@ from typing import SupportsFloat
 from ufl.core.expr import Expr
 
 from layerfem.expressions import symbols
-from layerfem.expressions.algebra import extent, unfolded
+from layerfem.expressions.algebra import MINUS_ONE, extent, negate, unfolded
+from layerfem.expressions.special import Call
 from layerfem.marked import Marked
 from layerfem.output.escaping import for_latex, math_name
 from layerfem.problem.model import Condition, Part, Side
@@ -53,7 +54,7 @@ class _Printer:
         self.axes = [math_name(name) for name in problem.coordinates]
 
     def __call__(self, expression: Expr) -> str:
-        return self._sum(self._terms(expression))
+        return self._sum(sorted((term[1:] for term in self._terms(expression)), key=lambda t: t[0]))
 
     def equation(self, i: int) -> str:
         """Equation i, with the data on the right."""
@@ -86,8 +87,7 @@ class _Printer:
     def _relation(self, residual: Expr, left: list[tuple[bool, str]]) -> str:
         """The terms with an unknown on the left, and the others on the right."""
         right = []
-        for part in _operands(residual, "Sum"):
-            negative, text = self._term(part)
+        for part, negative, text in self._terms(residual):
             found = symbols.symbols_in(part) - {symbols.X, symbols.Y, symbols.T, symbols.PI}
             if all(isinstance(each, symbols.Number | symbols.Parameter) for each in found):
                 right.append((not negative, text))
@@ -95,8 +95,14 @@ class _Printer:
                 left.append((negative, text))
         return f"{self._sum(left)} &= {self._sum(right)}"
 
-    def _terms(self, expression: Expr) -> list[tuple[bool, str]]:
-        return sorted(map(self._term, _operands(expression, "Sum")), key=lambda t: t[0])
+    def _terms(self, expression: Expr, negated: bool = False) -> Iterator[tuple[Expr, bool, str]]:
+        """Each term of a sum with its sign and its text; a minus before brackets is taken in."""
+        for part in _operands(expression, "Sum"):
+            if type(part).__name__ == "Product" and any(f is MINUS_ONE for f in part.ufl_operands):
+                yield from self._terms(negate(part), not negated)
+            else:
+                negative, text = self._term(part)
+                yield part, negative != negated, text
 
     def _sum(self, terms: list[tuple[bool, str]]) -> str:
         signed = (f"{'-' if negative else '+'} {text}" for negative, text in terms if text)
@@ -134,7 +140,9 @@ class _Printer:
         }
         if kind in forms:
             return forms[kind].format(*texts)
-        name = math_name(_FUNCTIONS.get(kind) or getattr(node, "_name", kind))
+        if isinstance(node, Call):  # A table's name ends in a digest, and an order comes last.
+            kind, texts = node.function.name.partition("#")[0], texts[::-1]
+        name = math_name(_FUNCTIONS.get(kind, kind if isinstance(node, Call) else kind.lower()))
         return rf"{name}\left({', '.join(texts)}\right)"
 
     def _symbol(self, symbol: symbols.Symbol) -> str:

@@ -1,6 +1,7 @@
 """The problem inside a saved solution: its TOML text if it has one, and never any code."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NoReturn, NotRequired, TypedDict
 
@@ -33,7 +34,9 @@ class ProblemOutline(Problem):
         self.title, self.name, self.text = record["title"], record["name"], record["text"]
         intervals = tuple((_end(a), _end(b)) for a, b in record["domain"])
         self.domain = intervals[0] if len(intervals) == 1 else intervals
-        self.time = tuple(map(saved_fraction, record.get("time", ()))) or None
+        span = record.get("time")
+        self.time = (saved_fraction(span[0]), saved_fraction(span[1])) if span else None
+        self._live = {}
 
     @property
     def dimension(self) -> int:
@@ -54,6 +57,12 @@ class ProblemOutline(Problem):
     def parameter_values(self) -> dict[str, float]:
         """The nearest double to each parameter."""
         return {name: float(value) for name, value in self._record["parameters"].items()}
+
+    def __reduce__(self) -> tuple[Callable[..., Problem], tuple[ProblemRecord, str]]:  # type: ignore[override]
+        return ProblemOutline, (self._record, self._cause)
+
+    def _repr_latex_(self) -> None:
+        return None
 
     def __getattr__(self, name: str) -> NoReturn:
         if name not in ("model", "parameters"):
@@ -90,7 +99,7 @@ def problem_record(problem: Problem) -> ProblemRecord:
         "unknowns": list(problem.unknowns),
         "coordinates": list(problem.coordinates),
         "domain": [[str(end) for end in interval] for interval in intervals],
-        "time": [str(end) for end in getattr(problem, "time", None) or ()],
+        "time": [str(end) for end in problem.time or ()],
         "parameters": problem.parameter_values,
         "changed": changed,
         "tables": tables,

@@ -277,6 +277,11 @@ class Problem:
         labels = self.title, self.name, self.text, self.domain
         return _unpickled, (serialisation.pickled((*parts, *labels)),)
 
+    def _repr_latex_(self) -> str | None:
+        from layerfem.output.mathematics import problem_latex
+
+        return problem_latex(self.current())
+
     def __repr__(self) -> str:
         values = "".join(f", {name}={value!r}" for name, value in self.parameter_values.items())
         called = self.title or self.name

@@ -1,17 +1,20 @@
 """`solve`: one entry point for every kind of problem."""
 
+import sys
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from layerfem.environment import checked_imports
 from layerfem.errors import InputError
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
-from layerfem.ranks import working_on, world
+from layerfem.ranks import require_same, working_on, world
 from layerfem.solution import Solution
 from layerfem.solving.choice import solver_for
 from layerfem.solving.table_ranges import check_table_ranges
@@ -29,7 +32,7 @@ def solve(
     certify: bool = False,
     digits: int | None = None,
     start: Solution | None = None,
-    mesh: str | MeshSpec | Grid | ArrayLike | None = None,
+    mesh: str | MeshSpec | Grid | Sequence[Grid] | ArrayLike | None = None,
     cells: int | tuple[int, int] | None = None,
     degree: int | Sequence[int] | None = None,
     method: str = "galerkin",
@@ -53,7 +56,7 @@ def solve(
         digits: Work with this many decimal digits (1D).
         start: The solution of a similar problem, to start Newton's method from.
         mesh: A name with settings ("shishkin:sigma=2"), a file of nodes, an array of nodes, or a
-            `layergrid.Grid`.
+            `layergrid.Grid`. On a rectangle, also one array or grid for each axis.
         cells: The number of cells of a named mesh; in 2D, per direction.
         degree: The polynomial degree on `mesh`; in 1D it may be one for each cell.
         method: "galerkin" or "sdfem" in 1D; "galerkin", "combination" or "mixed" in 2D.
@@ -96,13 +99,19 @@ def solve(
         backend=backend,
         at=at,
     )
-    options.check(problem.dimension)
-    _check_start(problem, start)
     began = time.perf_counter()
     with checked_imports(), working_on(comm):
+        # In 1D, and with fast diagonalisation, each rank works by itself.
+        together = world() if problem.dimension == 2 and backend != "tensor" else None
+        if together is not None:
+            require_same(together, "problems", problem.fingerprint)
+            with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+                require_same(together, "options", repr(replace(options, progress=None)))
+        options.check(problem.dimension)
+        _check_start(problem, start)
         solution = solver_for(problem, options).solve(start)
         check_table_ranges(solution)
-        solution.comm = world() if problem.dimension == 2 else None
+    solution.comm = together
     solution.seconds = time.perf_counter() - began
     return solution
 
