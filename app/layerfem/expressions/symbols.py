@@ -9,6 +9,7 @@ for equal arguments, in every thread and after pickling.
 
 from collections.abc import Callable, Hashable, Iterator
 from fractions import Fraction
+from itertools import count
 from threading import RLock
 from typing import cast
 from weakref import WeakValueDictionary
@@ -19,6 +20,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 _DOMAIN = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+_counter = count()  # UFL's own numbers a user's constants, which must agree between MPI ranks.
 
 
 class Symbol(ufl.Constant):
@@ -27,7 +29,7 @@ class Symbol(ufl.Constant):
     arguments: tuple[Hashable, ...]
 
     def __init__(self, name: str) -> None:
-        super().__init__(_DOMAIN)
+        super().__init__(_DOMAIN, count=next(_counter))
         self.name = name
 
     def __str__(self) -> str:
