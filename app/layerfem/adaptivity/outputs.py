@@ -15,16 +15,22 @@ from layerfem.result import Output
 # Heuristics. They steer the search, and no error depends on them.
 _MAX_ROUNDS = 5
 _RESERVE = 0.1
+_SMALLEST_TOLERANCE = 1e-120
 _SEARCH_BELOW = 1e-20  # How far below the tolerance to look for a value that seems to be zero.
 
 
-def unmet(outputs: dict[str, Output], goal: Goal) -> dict[str, float]:
-    """For each output whose error is above atol + tol * |value|: by what factor."""
+def unmet(outputs: dict[str, Output], goal: Goal, *, trusting: bool = False) -> dict[str, float]:
+    """For each output whose error is above atol + tol * |value|: by what factor.
+
+    A value below its error counts as that error, unless `trusting`.
+    """
     factors = {}
     for name, output in outputs.items():
         allowed, error = goal.atol + goal.tol * abs(output.value), output.error or 0.0
         if error > allowed:
-            factors[name] = error / max(allowed, goal.tol * error, np.finfo(float).tiny)
+            factors[name] = error / max(
+                allowed, 0 if trusting else goal.tol * error, np.finfo(float).tiny
+            )
     return factors
 
 
@@ -32,7 +38,7 @@ def shortfall(outputs: dict[str, Output], goal: Goal) -> str:
     """Why an output misses the tolerance; empty if none does."""
     for name in unmet(outputs, goal):
         value, error = outputs[name].value, outputs[name].error or 0.0
-        if abs(value) <= error < np.inf and not goal.atol:
+        if abs(value) <= error and not goal.atol:
             return (
                 f"the output {name} is zero to within its error of {error:.1e}, so no relative"
                 " tolerance can be met; give an absolute one (atol)"
@@ -60,15 +66,18 @@ def adapt_outputs[F: Approximation](
         measure: Gives the outputs of a reference solution; if true, by comparison with a richer.
         aim: The share of its tolerance that the loop takes the reference solution's error to.
     """
-    outputs, tighter = measure(adapted, False), goal
+    outputs, tighter, steady = measure(adapted, False), goal, False
     for _ in range(_MAX_ROUNDS):
-        if adapted.failure or not (factors := unmet(outputs, goal)):
+        # A bound is worth another solve; an estimate may be had from a comparison.
+        if any(outputs[name].guarantee == "estimate" for name in unmet(outputs, goal)):
+            outputs |= _compared(outputs, goal, lambda a=adapted: measure(a, True), "estimate")
+        if adapted.failure or not (factors := unmet(outputs, goal, trusting=steady)):
             break
         sizes = adapted.reference.sizes
         reached = float((adapted.estimate.errors / np.where(sizes > 0, sizes, np.inf)).max())
         tol = _RESERVE * min(tighter.tol or 1.0, reached / max(factors.values()) / aim)
         lost = all(abs(outputs[name].value) <= (outputs[name].error or 0.0) for name in factors)
-        if not tol > (_SEARCH_BELOW * goal.tol**2 if lost else 0.0):
+        if not tol > (_SEARCH_BELOW * goal.tol**2 if lost and not steady else _SMALLEST_TOLERANCE):
             break
         tighter = replace(goal, tol=tol, atol=0.0)
         try:
@@ -76,12 +85,24 @@ def adapt_outputs[F: Approximation](
             better = measure(adapted, False)
         except SolverError:
             break
+        steady = all(
+            abs(better[n].value - outputs[n].value) < abs(better[n].value) / 2 for n in factors
+        )
         gained = [n for n in factors if (better[n].error or 0.0) < (outputs[n].error or 0.0) / 2]
+        outputs |= {name: better[name] for name in gained}
         if not gained:
             break
-        outputs |= {name: better[name] for name in gained}
-    if factors := unmet(outputs, goal):
-        with suppress(SolverError):
-            sharper = measure(adapted, True)
-            outputs |= {n: sharper[n] for n in factors.keys() - unmet(sharper, goal).keys()}
+    if unmet(outputs, goal):
+        outputs |= _compared(outputs, goal, lambda: measure(adapted, True), "estimate", "bound")
     return outputs
+
+
+def _compared(
+    outputs: dict[str, Output], goal: Goal, measure: Callable[[], dict[str, Output]], *kinds: str
+) -> dict[str, Output]:
+    """Those of the outputs with one of these guarantees that a comparison shows to be accurate."""
+    with suppress(SolverError):
+        sharper = measure()
+        names = unmet(outputs, goal).keys() - unmet(sharper, goal).keys()
+        return {name: sharper[name] for name in names if outputs[name].guarantee in kinds}
+    return {}

@@ -99,8 +99,6 @@ class FarData:
         At the distance r it is divided by the size of the linearised equation on the scale r.
         """
         equations, form, largest = self._equations, self._equations.form, 0.0
-        if form.is_nonlocal:
-            return 0.0
         sizes = np.where(w.sizes > 0, w.sizes, w.sizes.max() or 1.0)
         for end in np.flatnonzero(w.cut).tolist():
             reach = float(abs(w.ends[end]))

@@ -7,7 +7,6 @@ enclosure is a bound.
 
 import math
 from collections.abc import Callable
-from fractions import Fraction
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -27,8 +26,8 @@ from layerfem.expressions.symbols import (
     symbols_in,
 )
 from layerfem.expressions.tape import Stage, Tape
-from layerfem.fem.function import to_decimal
-from layerfem.fem.functionals import Subject, integral, place_of, point_value
+from layerfem.fem.function import DiscreteFunction, to_decimal
+from layerfem.fem.functionals import Subject, integral, point_value
 from layerfem.problem.problem import Problem
 from layerfem.result import Guarantee, Output
 from layergrid.grid import Floats
@@ -45,7 +44,7 @@ class Reading(NamedTuple):
     bounded: bool
 
 
-type SlopeReader = Callable[[PointValue], Reading | None]
+type SlopeReader = Callable[[DiscreteFunction, PointValue], Reading | None]
 """Gives a derivative at a point, where the equation tells more of it than a comparison."""
 
 
@@ -79,10 +78,10 @@ def measure(
     outputs = {}
     for name, expression in problem.model.outputs.items():
         value, error, bounded = reader.formula(expression)
-        if not value.is_finite():
+        if not value.is_finite() or error == math.inf:
             raise SolverError(
-                f"the output {name} is not a finite number; check it for a division by zero, or a"
-                " root or logarithm of a negative number"
+                f"the output {name} has no finite value that can be told; check it for an"
+                " integral that diverges, a division by zero, or a root of a negative number"
             )
         digits = subject.function.arithmetic.digits
         error += abs(float(value)) * (10.0**-digits if digits else np.finfo(float).eps)
@@ -96,18 +95,6 @@ def numbers_in(expression: Expr) -> list[Symbol]:
     """The symbols of an expression whose values come from the solution."""
     kinds = PointValue | Integral | UnknownConstant
     return sorted((s for s in symbols_in(expression) if isinstance(s, kinds)), key=repr)
-
-
-def places_in(problem: Problem) -> list[Fraction | float]:
-    """The first coordinate of every point value in the outputs."""
-    waiting, places = list(problem.model.outputs.values()), []
-    while waiting:
-        for symbol in numbers_in(waiting.pop()):
-            if isinstance(symbol, Integral):
-                waiting.append(symbol.integrand)
-            elif isinstance(symbol, PointValue):
-                places.append(place_of(problem, symbol)[0])
-    return places
 
 
 @lru_cache(maxsize=64)
@@ -162,9 +149,13 @@ class _Reader:
         value = arb(point_value(problem, subject, symbol))
         if not any(symbol.orders):
             return Reading(value, float(self._errors[symbol.unknown]), self._bounded)
-        if self._slope and not self.compare and (reading := self._slope(symbol)):
+        reading = self._slope and self._slope(subject.function, symbol)
+        if reading and not self.compare:
             return reading
-        return self._compared(value, arb(point_value(problem, self._richer(), symbol)), 0.0)
+        richer = self._richer()
+        if reading and self._slope and (better := self._slope(richer.function, symbol)):
+            return self._compared(reading.value, better.value, 0.0)
+        return self._compared(value, arb(point_value(problem, richer, symbol)), 0.0)
 
     def _integral(self, symbol: Integral) -> Reading:
         value, uncertainty, sensitivity = self._integrated(self._subject, symbol)
@@ -175,17 +166,8 @@ class _Reader:
         return self._compared(value, better, uncertainty + its_uncertainty)
 
     def _integrated(self, subject: Subject, symbol: Integral) -> tuple[arb, float, float | None]:
-        known = {}
-        for inner in numbers_in(symbol.integrand):
-            if isinstance(inner, Integral):
-                value = self._integrated(subject, inner)[0]
-            elif isinstance(inner, PointValue):
-                value = arb(point_value(self._problem, subject, inner))
-            else:
-                value = arb(subject.constants[inner])
-            known[inner] = subject.function.arithmetic.number(value)
         with np.errstate(all="ignore"):
-            found = integral(self._problem, subject, symbol.integrand, known, self._errors)
+            found = integral(self._problem, subject, symbol.integrand, self._errors)
         return arb(found.value), found.uncertainty, found.sensitivity
 
     def _compared(self, value: arb, better: arb, uncertainty: float) -> Reading:

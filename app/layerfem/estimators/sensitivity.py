@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from layerfem.coefficients.breakpoints import at_places
 from layerfem.errors import SingularError
 from layerfem.estimators.estimate import ErrorEstimate
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
@@ -19,6 +20,7 @@ from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.fem.collocation.discretisation import Collocation
 from layerfem.fem.collocation.system import CondensedJacobian
 from layerfem.fem.collocation.trajectory import Trajectory, at_gauss_points
+from layerfem.fem.interval.sampling import remainders_along
 from layerfem.fem.protocols import Approximation, Discretisation
 from layerfem.solvers.newton import Solved, solve_on_mesh
 from layergrid.grid import Floats
@@ -33,6 +35,7 @@ _SETTLED = 0.1  # The relative change of a response from one mesh to the next.
 _REFINEMENTS = 6
 _LOST = 0.02  # The relative effect of rounding at which a response is that of a singular problem.
 _PATTERNS = 3
+_NO_FIT = 1e-3  # A remainder, over the size of its term.
 
 REASON = "no maximum principle is known for this kind of problem"
 
@@ -63,8 +66,7 @@ class CollocationEstimator:
             noise = _largest(solved.correction(), w) + _largest(richer.correction(), w)
             noise += w.arithmetic.epsilon * amplified_rounding(solved.jacobian, w)
             units, strain = np.maximum(w.sizes, allowed) + np.finfo(float).tiny, space.strain(w)
-            if (unseen := space.unseen(w)).any():
-                strain = 1.0 * unseen
+            strain = np.maximum(strain, _unseen(solved.jacobian, w, space.sizes(w)))
             change = np.maximum(change, strain.max() * w.sizes)
             errors = change / (1 - SATURATION) + 2 * noise
             relative = float((change / units).max())
@@ -110,6 +112,27 @@ class CollocationEstimator:
 
 def _largest(series: Floats, w: Trajectory) -> Floats:
     return np.abs(series[: w.reported]).sum(axis=-1).max(axis=-1)
+
+
+def _unseen(jacobian: CondensedJacobian, w: Trajectory, sizes: Floats) -> Floats:
+    """By cell: the relative change of w that a peak or a kink between the points could cause.
+
+    Both levels may miss it. It shows as an enclosure of a nonlinear term that no polynomial fits.
+    """
+    equations, unseen = jacobian.system.equations, np.zeros(w.grid.cells)
+    terms = equations.form.terms
+    if terms.linear or (found := remainders_along(equations, terms.values, w.field)) is None:
+        return unseen
+    entries = (
+        np.abs(jacobian.on_values) + np.abs(jacobian.on_slopes) / w.grid.widths[:, None, None, None]
+    )
+    responses = (entries @ sizes).max(axis=1)
+    for row, ((remainder,), values) in enumerate(zip(found.along, found.ranges, strict=True)):
+        size = np.fmin(remainder, values.width)
+        rough = np.isfinite(size) & ~(remainder < _NO_FIT * values.magnitude)
+        unseen = np.maximum(unseen, np.where(rough, size / responses[:, row % equations.size], 0.0))
+    singular = at_places(w.grid, equations.breakpoints.singular)
+    return np.minimum(unseen, 1.0) * ~(singular[:-1] | singular[1:])
 
 
 def _responses(jacobian: CondensedJacobian, scales: Floats) -> Iterator[Trajectory]:

@@ -21,6 +21,7 @@ from layerfem.estimators.outputs import Reading
 from layerfem.estimators.residual import Residual, sample_residual
 from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.expressions.symbols import PointValue
+from layerfem.fem.function import DiscreteFunction
 from layerfem.fem.functionals import Subject, place_of, point_value
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
@@ -38,16 +39,17 @@ class Slopes:
     def __init__(self, equations: Equations, w: Field, errors: Floats, *, bounded: bool) -> None:
         self._equations, self._w, self._errors, self._bounded = equations, w, errors, bounded
 
-    def __call__(self, symbol: PointValue) -> Reading | None:
+    def __call__(self, w: DiscreteFunction, symbol: PointValue) -> Reading | None:
         """A slope with its bound; else at a wall, the estimate from the weak residual."""
-        equations, w, i = self._equations, self._w, symbol.unknown
+        equations, i = self._equations, symbol.unknown
+        assert isinstance(w, Field)
         if symbol.orders != (1, 0):
             return None
         place = Fraction(place_of(equations.problem, symbol)[0])
         value = arb(point_value(equations.problem, Subject(w), symbol))
         natural = self._errors[i] * (abs(float(value)) / (w.sizes[i] or 1) + 1 / equations.length)
         with DOUBLES.active():
-            if self._bounded:
+            if self._bounded and w is self._w:
                 cell = int(locate_exactly(w.grid, [place])[0][0])
                 within = 2 * self._bound(i, cell, 0.0)
                 if within < _USEFUL * natural and (error := self._bound(i, cell, within)) < within:

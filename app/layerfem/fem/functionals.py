@@ -33,7 +33,8 @@ from layergrid.grid import Floats, Grid
 
 # Heuristics. They steer the quadrature, whose error is measured.
 _MORE_POINTS = 3
-_MAX_ROUNDS, _MAX_CELLS = 40, 20_000
+_MAX_ROUNDS, _PATIENCE, _MAX_CELLS = 60, 5, 20_000
+_SLOW_RULE = 30  # At a pole or a jump, the finer rule is hardly better than the rough one.
 _POLYNOMIAL = ("add", "sub", "neg", "mul", "powi")
 
 
@@ -109,21 +110,19 @@ def point_value(problem: Problem, subject: Subject, symbol: PointValue) -> Array
         raise InputError(f"outputs: {error}") from None
 
 
-def integral(
-    problem: Problem, subject: Subject, integrand: Expr, known: dict[Symbol, Array], errors: Floats
-) -> Integrated:
+def integral(problem: Problem, subject: Subject, integrand: Expr, errors: Floats) -> Integrated:
     """The integral over the domain.
 
     Args:
         problem: The problem.
         subject: The solution.
-        integrand: In the coordinates, the unknowns and the symbols of `known`.
-        known: The values of the constants, point values and integrals in it.
+        integrand: In the coordinates, the unknowns and the unknown constants.
         errors: The error of each unknown.
     """
     if subject.time is not None and T in symbols_in(integrand):
         integrand = substitute(integrand, {T: number(subject.time)})
     form, function = _integrand(integrand), subject.function.snapshot(subject.time)
+    known = {s: value for s, value in subject.constants.items() if s in symbols_in(integrand)}
     evaluator, arithmetic = Evaluator(form.values, problem.parameters), function.arithmetic
     counts = function.degree + _MORE_POINTS, 2 * (function.degree + _MORE_POINTS) + 1
 
@@ -234,7 +233,7 @@ def _adapted(
         with arithmetic.active():
             return Quadrature([where], cells.widths[:, None] * gauss.weights, derivative)
 
-    least = np.inf
+    history: list[float] = []
     for _ in range(_MAX_ROUNDS):
         cells = Cells(grid, arithmetic, breakpoints)
         rough, fine = terms(rule(cells, counts[0])), terms(last := rule(cells, counts[1]))
@@ -242,9 +241,20 @@ def _adapted(
             differences = np.abs(to_floats(rough.sum(axis=1) - fine.sum(axis=1)))
         negligible = 64 * arithmetic.epsilon * np.abs(to_floats(fine)).sum()
         marked = differences > max(negligible, differences.max() / 30)
+        history.append(float(differences.sum()))
+        if (
+            marked.any()
+            and len(history) > _PATIENCE
+            and history[-1] > max(history[-_PATIENCE:-1]) / 1.1
+        ):
+            # It diverges, unless that is the rounding of an integrand that cancels.
+            return (
+                last,
+                fine,
+                history[-1] * (_SLOW_RULE if history[-1] < 1e6 * negligible else np.inf),
+            )
         finer = placement.refine(grid, marked, breakpoints.singular)
         if finer.cells == grid.cells or finer.cells > _MAX_CELLS:
             break
-        least, grid = min(least, differences.sum()), finer
-    # At a pole or a jump the finer rule is hardly better than the rough one.
-    return last, fine, float(differences.sum()) * (1 if least == np.inf else 30)
+        grid = finer
+    return last, fine, history[-1] * (_SLOW_RULE if len(history) > 1 else 1)

@@ -14,9 +14,9 @@ import numpy as np
 from layerfem.adaptivity.goal import Goal
 from layerfem.errors import InputError, SolverError
 from layerfem.estimators.cuts import HORIZON, ends_at
-from layerfem.estimators.outputs import places_in
 from layerfem.fem.collocation.discretisation import Collocation
 from layerfem.fem.collocation.first_order import first_order_system
+from layerfem.fem.functionals import place_of
 from layerfem.fem.interval.extended import Extended
 from layerfem.mesh.points import exact_point
 from layerfem.options import SolverOptions
@@ -58,7 +58,7 @@ class UnboundedSolver:
         settling, done = self._settling, self._settling.done
         places = [
             *settling.data.places,
-            *places_in(self.problem),
+            *(place_of(self.problem, point)[0] for _, point in self.problem.model.point_values),
             *(exact_point(point[0]) for point in getattr(self.options, "at", ())),
         ]
         reach = _FIRST_REACH * _power_of_two(

@@ -47,7 +47,7 @@ class Collocation(Discretisation[Trajectory]):
     def _coarse(self) -> Grid:
         """The mesh that the data alone needs."""
         return self._with_features(
-            placement.coarse_cells(self.problem, self.equations.anchors), 1.0
+            placement.coarse_cells(self.problem, self.equations.anchors), RESOLVED
         )
 
     @override
@@ -124,16 +124,13 @@ class Collocation(Discretisation[Trajectory]):
         of_unknowns, of_the_rest = self.split_tails(w)
         singular = at_places(w.grid, self.equations.breakpoints.singular)
         shares = np.where(singular[:-1] | singular[1:], w.grid.widths / self.equations.length, 1.0)
-        return np.max(
-            [of_unknowns, np.sqrt(shares) * of_the_rest, _UNSEEN_TAIL * self.unseen(w)], 0
-        )
-
-    def unseen(self, w: Trajectory) -> Marks:
-        """The cells in which a nonlinear term may have a peak between the Gauss points."""
         terms = self.equations.form.terms
-        if terms.linear:
-            return np.zeros(w.grid.cells, dtype=bool)
-        return hidden_peaks(self.equations, terms.values, w.field)
+        unseen = (
+            np.zeros(len(shares))
+            if terms.linear
+            else hidden_peaks(self.equations, terms.values, w.field)
+        )
+        return np.max([of_unknowns, np.sqrt(shares) * of_the_rest, _UNSEEN_TAIL * unseen], 0)
 
     def split_tails(self, w: Trajectory) -> tuple[Floats, Floats]:
         """The tails of the user's unknowns, and of the other components.
@@ -141,7 +138,7 @@ class Collocation(Discretisation[Trajectory]):
         The multiple of P_r that an unresolved layer leaves is the same in all cells. So it gives
         the size of the tails, and the two terms before it show where they arise.
         """
-        count, series, sizes = len(self.equations.form.chains), np.abs(w.doubles), self._sizes(w)
+        count, series, sizes = len(self.equations.form.chains), np.abs(w.doubles), self.sizes(w)
         local, last = series[..., -3:-1].max(axis=-1), series[..., -1].max(axis=-1, keepdims=True)
         with DOUBLES.active():
             magnified = np.nan_to_num(local / local.max(axis=-1, keepdims=True)) * last
@@ -154,7 +151,7 @@ class Collocation(Discretisation[Trajectory]):
         A polynomial can meet any condition, also one that no solution of the equation meets. It
         then swings in the last cell, however small that is.
         """
-        found, sizes, equations = np.zeros(w.grid.cells), self._sizes(w), self.equations
+        found, sizes, equations = np.zeros(w.grid.cells), self.sizes(w), self.equations
         for place, (c, cell, _, _) in zip(equations.places, self.system(w).probes, strict=True):
             if place in equations.breakpoints.singular:
                 found[cell] = max(found[cell], np.abs(w.doubles[c, cell, -3:]).max() / sizes[c])
@@ -206,7 +203,7 @@ class Collocation(Discretisation[Trajectory]):
     def rounding(self, w: Trajectory) -> Floats:
         return evaluation_rounding(w.part(w.reported))
 
-    def _sizes(self, w: Trajectory) -> Floats:
+    def sizes(self, w: Trajectory) -> Floats:
         """Of all components, but not so small that rounding would look like a tail."""
         own = w.field.sizes
         sizes = np.maximum(own, _NEGLIGIBLE * own[: len(self.equations.form.chains)].max() + 1e-300)

@@ -68,7 +68,7 @@ class FirstOrderSystem:
         self._lower: dict[int, Expr] = {}
         self._conditions: list[Expr] = []
         self._integrals: dict[Integral, int] = {}
-        self._held: dict[Symbol, int] = {
+        self._constants: dict[Symbol, int] = {
             unknown_constant(name): count + k for k, name in enumerate(model.constants)
         }
         self._jumps = any(may_jump(flux) for equation in model.equations for flux in equation.flux)
@@ -102,11 +102,6 @@ class FirstOrderSystem:
             if row % self.size in self.rows and unknown(column) not in constants
         ]
         return any(on_fields) and all(held <= constants for held in on_fields)
-
-    @property
-    def is_nonlocal(self) -> bool:
-        """Whether a point value or an integral occurs in the equations."""
-        return len(self._held) > len(self.model.constants)
 
     @cached_property
     def guess(self) -> Tape | None:
@@ -169,15 +164,11 @@ class FirstOrderSystem:
         self._lower[row] = self._in_components(lower)
 
     def _in_components(self, expression: Expr) -> Expr:
-        """An expression that holds along the interval. Numbers in it become constant components."""
+        """An expression that holds along the interval."""
         replacements: dict[Symbol, Expr] = {}
-        for symbol in sorted(symbols_in(expression), key=repr):
-            if isinstance(symbol, PointValue | Integral) and symbol not in self._held:
-                self._held[symbol] = held = self._component()
-                self._leading[held] = unknown(held, 1)
-                self._conditions.append(self._probe(held, 0, self._ends[0]) - self._read(symbol))
-            if symbol in self._held:
-                replacements[symbol] = unknown(self._held[symbol])
+        for symbol in symbols_in(expression):
+            if symbol in self._constants:
+                replacements[symbol] = unknown(self._constants[symbol])
             elif isinstance(symbol, Unknown):
                 replacements[symbol] = unknown(*self.derivative(symbol.index, symbol.orders[0]))
         return substitute(expression, replacements)
@@ -187,8 +178,8 @@ class FirstOrderSystem:
         for symbol in sorted(symbols_in(residual), key=repr):
             if isinstance(symbol, PointValue | Integral):
                 replacements[symbol] = self._read(symbol)
-            elif symbol in self._held:
-                replacements[symbol] = self._probe(self._held[symbol], 0, self._ends[0])
+            elif symbol in self._constants:
+                replacements[symbol] = self._probe(self._constants[symbol], 0, self._ends[0])
             elif isinstance(symbol, Unknown):
                 derivative = self.derivative(symbol.index, symbol.orders[0])
                 replacements[symbol] = self._probe(*derivative, place)
