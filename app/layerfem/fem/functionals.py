@@ -140,7 +140,11 @@ def integral(problem: Problem, subject: Subject, integrand: Expr, errors: Floats
     with arithmetic.active():
         total = fine.sum()
     rounding = 16 * arithmetic.epsilon * float(np.abs(to_floats(fine)).sum())
-    seen = problem.dimension == 1 or form.is_polynomial_in_space
+    # Samples of df/du may miss a pole or, in the plane, a narrow feature.
+    seen = form.is_polynomial_in_space or (
+        problem.dimension == 1
+        and not form.switches.breakpoints(problem.parameters, problem.domain).singular
+    )
     sensitivity = _sensitivity(problem, form, rule, errors) if seen and not known else None
     return Integrated(total, difference + rounding, sensitivity)
 

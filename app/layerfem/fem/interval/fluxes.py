@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import Equations, state_of
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate
@@ -68,7 +69,19 @@ class WeakFluxes:
             left = (flux * gauss.weights - scaled * gauss.tests[0][:, 0]).sum(axis=-1)
             quadrature = np.abs(to_floats(gains[..., -_TAIL:])).sum(axis=-1)
             quadrature += arithmetic.epsilon * np.abs(to_floats(scaled)).max(axis=-1)
-            own, self._crossing = self._sensitivities(cells.doubles, state) + quadrature
+            own, crossing = self._sensitivities(cells.doubles, state)
+            self._crossing = crossing + quadrature
+            nodes = at_places(w.grid, equations.poles)
+            if len(beside := np.flatnonzero(nodes[:-1] | nodes[1:])):
+                # Gauss's rule misses most of the mass of a pole.
+                moments = self._moments(cells, beside)
+                left[:, beside] = (flux[:, beside] * gauss.weights).sum(axis=-1) - moments[..., 0]
+                gains[:, beside, 1] = moments[..., 0] + moments[..., 1]
+                lost = np.abs(
+                    to_floats(moments[..., :2] - self._moments(cells, beside, 2)[..., :2])
+                )
+                quadrature[:, beside] = lost.sum(axis=-1)
+            own += quadrature
             self._nodal = _best_at_nodes(Estimated(left, own), gains[..., 1], self._crossing)
         self._gains = Field(w.grid, gains, arithmetic)
 
@@ -93,6 +106,18 @@ class WeakFluxes:
             given = self._solved(equations.compiled.conditions[end], zero, where, cells, t)
         values, errors = self.slopes(cells, t).or_better(given)
         return Estimated(values[:, 0], errors[:, 0])
+
+    def _moments(self, cells: Cells, chosen: Indices, coarser: int = 1) -> Array:
+        """The integrals of G against the modes, by the tanh-sinh rule or by a coarser one."""
+        w, equations = self._w, self._equations
+        rule = table(w.degree, ("tanh-sinh", (8 * w.degree + 128) // coarser + 1), w.arithmetic)
+        state = [cells.sample(w.coefficients, rule, order, chosen) for order in (0, 1)]
+        terms = _evaluate(
+            equations, equations.compiled.weak, w, cells.coordinate(rule, chosen), state
+        )
+        lower = terms[equations.size :]
+        lower[~np.isfinite(to_floats(lower))] = w.arithmetic.zero
+        return w.arithmetic.matmul(lower * cells.widths[chosen, None], rule.tests[0])
 
     def _at(self, cells: Indices, t: Array) -> Estimated:
         """The fluxes, carried from the better node of each cell."""
