@@ -131,7 +131,7 @@ def test_a_boundary_term_of_the_wrong_sign_is_refused():
 
 def test_a_slope_on_the_axis_is_refused():
     equations = posed("-u'' - u'/(x + 1) + u = 1", left="u'(0) = 1")
-    equations.axes[0, 0] = 0.0  # The proof must not rely on the solver's own check.
+    equations.symmetry_axes[0, 0] = 0.0  # The proof must not rely on the solver's own check.
     with pytest.raises(UnprovedError, match="axis"):
         prove(equations, ZERO, FLAT, 1.0)
 

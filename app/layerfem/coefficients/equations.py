@@ -1,17 +1,19 @@
 """A problem in one dimension, with its parameters set and its data checked, ready to evaluate."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from layerfem.coefficients.breakpoints import Breakpoints, find_breakpoints
 from layerfem.coefficients.poles import TYPICAL_VALUE, symmetric_unknowns
 from layerfem.errors import InputError
-from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
+from layerfem.expressions.arithmetic import DOUBLES, Array, scalar, to_floats
 from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.intervals import Interval
+from layerfem.expressions.operations import ArrayOperations
 from layerfem.expressions.symbols import Symbol, unknown
 from layerfem.expressions.tape import Tape
 from layerfem.problem.compiled import Entry, Terms, compile_model
@@ -28,7 +30,7 @@ _NOT_ELLIPTIC = (
 )
 
 
-def state_of(derivatives: Iterable[Any]) -> dict[Symbol, Any]:
+def state_of[V](derivatives: Iterable[Iterable[V] | None]) -> dict[Symbol, V]:
     """Name `derivatives[order][i]` by the symbols of the unknowns; an order may be None."""
     return {
         unknown(i, order): value
@@ -39,14 +41,14 @@ def state_of(derivatives: Iterable[Any]) -> dict[Symbol, Any]:
 
 
 class Equations:
-    """The evaluators of a problem's tapes, and the pieces of its data.
+    """The evaluators of a problem's tapes, and the breakpoints of its data.
 
     Attributes:
         size: The number of unknowns.
         interval: The domain.
-        breakpoints: Where the data is smooth.
-        axes: For each (end, unknown) with an axis of symmetry, the power of the distance with
-            which the diffusion vanishes there.
+        breakpoints: Where the data is not smooth.
+        symmetry_axes: For each (end, unknown) on the axis of a cylinder or a sphere, the power of
+            the distance with which the diffusion vanishes there.
         poles: The places where the data is unbounded but integrable, each with the power of one
             over the distance with which it grows.
     """
@@ -64,12 +66,12 @@ class Equations:
         self.breakpoints = self.compiled.switches.breakpoints(problem.parameters, self.interval)
         self._evaluators: dict[Tape, Evaluator] = {}
         self.poles: dict[Fraction, float] = {}
-        self.axes: dict[tuple[int, int], float] = {}
+        self.symmetry_axes: dict[tuple[int, int], float] = {}
         for subinterval in range(len(self.breakpoints.probes)):
             for place in self.breakpoints.places[subinterval : subinterval + 2]:
                 if place in self.breakpoints.singular:
                     for i, power in symmetric_unknowns(self, place, subinterval).items():
-                        self.axes[self.interval.index(place), i] = power
+                        self.symmetry_axes[self.interval.index(place), i] = power
 
     def evaluator(self, tape: Tape) -> Evaluator:
         """One of the problem's tapes, with the parameters set."""
@@ -77,20 +79,21 @@ class Equations:
             self._evaluators[tape] = Evaluator(tape, self.problem.parameters)
         return self._evaluators[tape]
 
-    def jacobian(
+    def jacobian[V](
         self,
         terms: Terms,
-        arithmetic: Any,
+        arithmetic: ArrayOperations[V],
         where: Coordinate,
-        state: dict[Symbol, Any],
-        **options: bool,
-    ) -> dict[Entry, Any]:
+        state: Mapping[Symbol, V],
+        *,
+        careful: bool = False,
+    ) -> dict[Entry, V]:
         """The partial derivatives of some terms that are not zero by structure."""
-        values = self.evaluator(terms.jacobian)(arithmetic, [where], state, **options)
+        values = self.evaluator(terms.jacobian)(arithmetic, [where], state, careful=careful)
         return dict(zip(terms.derivatives, values, strict=True))
 
     def coefficients(
-        self, where: Coordinate, state: dict[Symbol, Any]
+        self, where: Coordinate, state: Mapping[Symbol, Array]
     ) -> tuple[Array, Array, Array]:
         """k, b and c of -k u'' + b u' + c u, each equation linearised in its own unknown.
 
@@ -100,9 +103,9 @@ class Equations:
         return _normalised(self._diagonal(where, state))
 
     def checked_coefficients(
-        self, where: Coordinate, state: dict[Symbol, Any]
+        self, where: Coordinate, state: Mapping[Symbol, Array]
     ) -> tuple[Array, Array, Array]:
-        """`coefficients`, at points inside the pieces.
+        """`coefficients`, at points between the breakpoints.
 
         Raises:
             InputError: If the equations are not finite there, or the diffusion is not of one sign.
@@ -124,12 +127,13 @@ class Equations:
                 (signs[i] != signs[i, 0], _NOT_ELLIPTIC),
             ):
                 if bad.any():
-                    x = (to_floats(where.anchors)[where.index] + where.offsets).flat[np.argmax(bad)]
+                    places = to_floats(where.anchors)[where.index] + to_floats(where.offsets)
+                    x = places.flat[np.argmax(bad)]
                     start = "" if self.compiled.linear else " at the starting guess (see `guess`)"
                     self.refuse(message.format(name=name, place=f"x = {x:.6g}{start}"))
         return _normalised(table)
 
-    def _diagonal(self, where: Coordinate, state: dict[Symbol, Any]) -> Array:
+    def _diagonal(self, where: Coordinate, state: Mapping[Symbol, Array]) -> Array:
         table = np.zeros((3, self.size, *np.shape(where.offsets)))
         for (i, j, order), value in self.jacobian(
             self.compiled.strong, DOUBLES, where, state
@@ -146,11 +150,11 @@ class Equations:
         return find_breakpoints(factors, self.problem.parameters, self.interval)
 
     @cached_property
-    def typical_state(self) -> dict[Symbol, Any]:
+    def typical_state(self) -> dict[Symbol, Array]:
         """Constant unknowns, for questions about the data alone."""
-        return state_of([[np.float64(value)] * self.size for value in (TYPICAL_VALUE, 0.0, 0.0)])
+        return state_of([[scalar(value)] * self.size for value in (TYPICAL_VALUE, 0.0, 0.0)])
 
-    def at_end(self, end: int, zero: Any) -> Coordinate:
+    def at_end(self, end: int, zero: Array | Interval) -> Coordinate:
         """The left (0) or right (1) end as a single point; `zero` sets the arithmetic."""
         subinterval = len(self.breakpoints.probes) - 1 if end else 0
         return Coordinate(self.interval, end, zero, self.breakpoints.probes, subinterval)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from layerfem.coefficients.equations import Equations
 from layerfem.coefficients.roots import factors, feature_places, find_zeros
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.symbols import Symbol
 
-type State = Callable[[Coordinate], dict[Any, Any]]
+type State = Callable[[Coordinate], dict[Symbol, Array]]
 """Gives the values and derivatives of the unknowns at points."""
 
 THINNEST_LAYER = 1e-135
@@ -95,7 +96,7 @@ def layer_widths(
     cut = np.array([anchor in places for anchor in anchors])
     subinterval = np.tile(np.cumsum(cut[:-1]) - 1, 2)
     nearest = np.zeros((len(index), 1))
-    for end, _ in equations.axes:
+    for end, _ in equations.symmetry_axes:
         nearest[-end] = min(_NEAREST_TO_AN_AXIS * abs(float(anchors[-end])), lengths[-end] / 4)
     for halvings in _HALVINGS:
         distances = np.maximum(lengths[:, None] * 0.5 ** np.arange(halvings, 0, -1), nearest)
@@ -131,10 +132,10 @@ def layer_widths(
     if equations.size > 1:
         # On an axis the rates are those of its terms in 1/x, which make no layer.
         singular = (fast[..., 0] * distances[:, 0] > 0.01).any(axis=0)
-        singular[[-end for end, _ in equations.axes]] = True
+        singular[[-end for end, _ in equations.symmetry_axes]] = True
         rows = np.flatnonzero(cut[index] & ~singular)
         beside = Coordinate(
-            anchors, index[rows], where.offsets[rows, 0], where.probes, subinterval[rows]
+            anchors, index[rows], (sides * distances[:, 0])[rows], where.probes, subinterval[rows]
         )
         rates, coupled = _coupled_rates(equations, beside, state(beside), homotopy)
         convective |= coupled
@@ -146,14 +147,15 @@ def layer_widths(
 
 
 def _coupled_rates(
-    equations: Equations, where: Coordinate, state: dict[Any, Any], homotopy: float
+    equations: Equations, where: Coordinate, state: dict[Symbol, Array], homotopy: float
 ) -> tuple[Array, bool]:
     """The rates of exp(rate * x) that solve a system frozen at points; and whether it convects."""
-    size, count = equations.size, len(where.index)
+    size, count = equations.size, np.size(where.index)
     parts = np.zeros((3, count, size, size))
     entries = equations.jacobian(equations.compiled.strong, DOUBLES, where, state)
     for (i, j, order), value in entries.items():
         parts[order, :, i, j] = value
+    # The companion matrix of the quadratic eigenvalue problem.
     companion = np.zeros((count, 2 * size, 2 * size))
     companion[:, :size, size:] = np.eye(size)
     with DOUBLES.active():

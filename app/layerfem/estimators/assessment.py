@@ -6,6 +6,7 @@ import numpy as np
 
 from layerfem.errors import SingularError, SolverError
 from layerfem.estimators import barrier as barriers
+from layerfem.estimators import shapes
 from layerfem.estimators.barrier import Barrier
 from layerfem.estimators.conditioning import hidden_growth
 from layerfem.estimators.estimate import ErrorEstimate
@@ -145,11 +146,11 @@ def _best_barrier(
             if operator.couplings:
                 jacobian = Linearisation(jacobian.system, w.coefficients, comparison=True)
             found += confirmed(
-                tried := barriers.computed_barrier(operator, corrections, needed, jacobian)
+                tried := shapes.computed_barrier(operator, corrections, needed, jacobian)
             )
         except SingularError:
             pass
-    units = np.maximum(enough, 1e-300)
+    units = np.maximum(enough, np.finfo(float).tiny)
     return min(found, key=lambda barrier: (barrier.heights / units).max(), default=None), tried
 
 
@@ -182,7 +183,7 @@ def _influence(operator: Operator, corrections: NodalCorrections) -> Array | flo
     if not equations.breakpoints.singular:
         return 1.0
     fixed = corrections.dirichlet.copy()
-    for end, i in equations.axes:
+    for end, i in equations.symmetry_axes:
         fixed[i, end] = True
     distances = np.array([np.cumsum(grid.widths), np.cumsum(grid.widths[::-1])[::-1]])
     reach = np.where(fixed[..., None], distances, equations.length).min(axis=1)
@@ -209,7 +210,7 @@ def _probes(operator: Operator, jacobian: Linearisation, loads: Array) -> Array:
     patterns[1][..., 1] = patterns[1][..., 0]
     modes = operator.residual.points.derivatives[0]
     responses = [
-        barriers.response(operator, jacobian, loads[..., None] * signs) for signs in patterns
+        shapes.response(operator, jacobian, loads[..., None] * signs) for signs in patterns
     ]
     return np.max([np.abs(z @ modes).max(axis=(1, 2)) for z in responses], axis=0)
 
@@ -222,10 +223,10 @@ def _estimate(
     jacobian: Linearisation,
 ) -> Array:
     """The response of the discrete problem to loads as large as the residual."""
-    from_ends = barriers.response(
+    from_ends = shapes.response(
         operator, jacobian, np.zeros((*needed.shape, 2)), corrections.dirichlet_defects * [1, -1]
     )
     errors = np.maximum(_probes(operator, jacobian, needed), (needed / operator.scale).max(axis=1))
     errors += np.abs(from_ends).max(axis=(1, 2)) + corrections.dirichlet_defects.max(axis=1)
-    weights = operator.signs[:, None] * barriers.natural_load(operator)
+    weights = operator.signs[:, None] * shapes.natural_load(operator)
     return _ESTIMATE_ALLOWANCE * hidden_growth(w, jacobian, weights) * errors

@@ -14,7 +14,7 @@ def structural_obstacle(equations: Equations) -> str:
     if not equations.breakpoints.complete:
         return "interval arithmetic could not locate all kinks and jumps of the data"
     compiled = equations.compiled
-    for _, i in equations.axes:
+    for _, i in equations.symmetry_axes:
         convection = compiled.weak.derivatives.get(Entry(compiled.size + i, i, 1))
         if convection is not None and unknown(i, 1) in symbols_in(convection):
             return "with an axis in the domain, the equation must be linear in the slope"

@@ -94,11 +94,11 @@ class Operator:
                 )
             elif order < 2:
                 (self.couplings, self._slope_couplings)[order][i, j] = value.magnitude
-        self.valid: Array = np.True_
+        self.valid: Array = np.array(True)
         if equations.breakpoints.singular:
             total = self.k.magnitude + self.b.magnitude + self.c.magnitude + residual.inside.width
             self.valid = ~residual.on_singular_place | (np.isfinite(total) & (self.k.low > 0))
-            for end, i in equations.axes:
+            for end, i in equations.symmetry_axes:
                 self.valid[i, -end, -end] = False  # Rounding may leave it finite at x = pi.
         self._set_nodes(enclosures)
 
@@ -142,7 +142,7 @@ class Operator:
                 if i == j:
                     (self.q, self.p)[order].set(i, value, self.signs[i] * (1 if order else _NORMAL))
         self.end_signs = np.ones((shape[0], 2))
-        zero = Interval(np.float64(0), np.float64(0))
+        zero = Interval.point(0)
         for end, terms in enumerate(compiled.conditions):
             state = state_for(terms.jacobian, enclosures, (-end, -end))
             entries = equations.jacobian(terms, INTERVALS, equations.at_end(end, zero), state)
@@ -194,7 +194,8 @@ class Operator:
     @cached_property
     def scale(self) -> Array:
         """The size of the operator in each cell: a residual over this is a local error."""
-        return sum(self.parts)
+        diffusion, convection, reaction = self.parts
+        return diffusion + convection + reaction
 
 
 def sum_at_nodes(sides: Array) -> Array:
@@ -206,21 +207,23 @@ def sum_at_nodes(sides: Array) -> Array:
 
 
 class NodalCorrections:
-    """Small cusps (1 - |x - node|/reach)^2, whose kinks pay for what is missing at the nodes.
+    """Hats (1 - |x - node|/reach)^2, whose kinks pay for what is missing at the nodes.
 
     They turn a deficit at a node into a residual in the cells beside it, so that neither w nor the
-    barrier has to be continuously differentiable.
+    barrier has to be continuously differentiable. One of height 1 has the slope 2/reach at its
+    node, so it gains 2 p/reach + q there from each side. Beside the node it costs at most
+    2 k/reach^2 + 2 |b|/reach + max(-c, 0), where b counts only if it has the adverse sign.
 
     Attributes:
-        reach: By unknown, cell and end: how far the cusp extends into the cell.
-        dirichlet: By unknown and end: whether the condition mainly fixes u. A term there would
-            be costly, so the barrier's shape must make up for the defect itself.
-        gain: By unknown and node: a lower bound of M at the node, for a cusp of height 1; infinite
-            where there is no cusp.
-        dirichlet_defects: By unknown and end: by how much w misses a firm condition's value.
+        reach: By unknown, cell and end: how far the correction extends into the cell.
+        dirichlet: By unknown and end: whether the condition mainly fixes u. A correction there
+            would be costly, so the barrier's shape must make up for the defect itself.
+        gain: By unknown and node: a lower bound of M at the node, for a correction of height 1;
+            infinite where there is none.
+        dirichlet_defects: By unknown and end: by how much w misses a Dirichlet condition's value.
     """
 
-    def __init__(self, operator: Operator, reach: Array = None) -> None:
+    def __init__(self, operator: Operator, reach: Array | None = None) -> None:
         self._operator = operator
         cells, points = operator.residual.cells, operator.residual.points
         widths = cells.widths[:, None]
@@ -236,7 +239,7 @@ class NodalCorrections:
         defects = operator.residual.nodal.magnitude[:, ENDS]
         on_value = operator.q.low[ends]
         self.dirichlet_defects = np.where(self.dirichlet & (on_value > 0), defects / on_value, 0.0)
-        # One sample further than the reach, since the cusp may end between two samples.
+        # One sample further than the reach, since a correction may end between two samples.
         before = widths * np.append(0.0, points.points[:-1])
         self._near = before < reach[..., :1], before[:, ::-1] < reach[..., 1:]
         loss = np.maximum(-operator.c.low, 0.0)
@@ -248,7 +251,7 @@ class NodalCorrections:
             self._costs.append(np.where(self._near[side], cost, 0.0))
 
     def cost(self, deficits: Array) -> Array:
-        """At the samples: how much the cusps that make up these deficits may take from M."""
+        """At the samples: how much the corrections for these deficits may take from M Z."""
         heights = deficits / self.gain
         left, right = heights[:, :-1, None], heights[:, 1:, None]
         total = left * self._costs[0] + right * self._costs[1]
@@ -259,7 +262,7 @@ class NodalCorrections:
         return total
 
     def sizes(self, deficits: Array) -> list[Array]:
-        """At the samples: bounds of those cusps and of their first two derivatives."""
+        """At the samples: bounds of those corrections and of their first two derivatives."""
         heights = deficits / self.gain
         left, right = heights[:, :-1, None] * self._near[0], heights[:, 1:, None] * self._near[1]
         over_left, over_right = 1 / self.reach[..., :1], 1 / self.reach[..., 1:]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from layerfem.estimators.masses import Correction, SingularCell
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate, rounding_of
 from layerfem.expressions.intervals import INTERVALS, Interval
-from layerfem.expressions.symbols import Number, X, unknown
+from layerfem.expressions.symbols import Number, Symbol, X, unknown
 from layerfem.expressions.tape import Tape
 from layerfem.fem.basis import Table, increments
 from layerfem.fem.interval.cells import Cells
@@ -22,6 +22,14 @@ from layerfem.fem.interval.sampling import remainders_along, sampling_table
 from layerfem.problem.compiled import Terms
 
 ENDS = [0, -1]
+
+_SAMPLE_ROUNDING = 4 * DOUBLES.epsilon
+"""Eight roundings of each term: its increment, two widths and the products with them, its mode and
+the product with that, and the sum. The sum's own roundings are taken to add up to one.
+"""
+
+type Pick = EllipsisType | tuple[slice | int | list[int], ...]
+"""An index into an array by cell and point."""
 
 
 def sample_with_rounding(
@@ -33,12 +41,12 @@ def sample_with_rounding(
     """
     samples, own = [], to_floats(coefficients)
     for order, modes in enumerate(points.derivatives):
-        samples.append((own @ modes, 4 * DOUBLES.epsilon * np.abs(own) @ np.abs(modes)))
+        samples.append((own @ modes, _SAMPLE_ROUNDING * np.abs(own) @ np.abs(modes)))
         own = (own if order else to_floats(increments(coefficients))) * cells.inverse_widths
     return samples
 
 
-def state_for(tape: Tape, enclosures: list[Interval], pick: Any = ...) -> dict[Any, Interval]:
+def state_for(tape: Tape, enclosures: list[Interval], pick: Pick = ...) -> dict[Symbol, Interval]:
     """The state that a tape reads, picked from enclosures by order and unknown."""
     wanted = {tape.steps[slot].detail for slot in tape.inputs}
     return {
@@ -111,14 +119,15 @@ class Residual:
         return chosen
 
 
-def ends_of(where: Coordinate, pick: Any = (slice(None), ENDS)) -> Coordinate:
+def ends_of(where: Coordinate, pick: Pick = (slice(None), ENDS)) -> Coordinate:
     """Both ends of each cell, or another choice, from points that include them."""
     offsets = where.offsets
     offsets = (
         Interval(*(o[pick] for o in offsets)) if isinstance(offsets, Interval) else offsets[pick]
     )
-    subinterval = np.broadcast_to(where.subinterval, where.index.shape)[pick]
-    return replace(where, index=where.index[pick], offsets=offsets, subinterval=subinterval)
+    index = np.asarray(where.index)
+    subinterval = np.broadcast_to(np.asarray(where.subinterval), index.shape)[pick]
+    return replace(where, index=index[pick], offsets=offsets, subinterval=subinterval)
 
 
 def sample_residual(equations: Equations, w: Field, cells: Cells) -> Residual:
@@ -126,7 +135,7 @@ def sample_residual(equations: Equations, w: Field, cells: Cells) -> Residual:
     doubles = cells if w.arithmetic is DOUBLES else cells.doubles
     points = sampling_table(w.degree)
     where = doubles.coordinate(points)
-    where = replace(where, offsets=rounding_of(where.offsets))
+    where = replace(where, offsets=rounding_of(to_floats(where.offsets)))
     with DOUBLES.active(), w.arithmetic.active():
         if w.arithmetic is DOUBLES:
             enclosures = [
@@ -148,7 +157,7 @@ def _remainder(equations: Equations, w: Field) -> Array:
     """The remainder of the residual, divided on an axis as by `axis_weights`."""
     found = remainders_along(equations, equations.compiled.strong.values, w)
     remainder = np.zeros((equations.size, w.grid.cells)) if found is None else found.along[:, 0]
-    for (end, i), power in equations.axes.items():
+    for (end, i), power in equations.symmetry_axes.items():
         if power and remainder[i, -end]:
             tape = _over_distance(equations.compiled.strong, i, equations.interval[end], end, power)
             divided = remainders_along(equations, tape, w)
@@ -207,16 +216,16 @@ def axis_weights(equations: Equations, cells: int, points: Table) -> Array | Non
     A positive factor on an equation changes no inequality. Without it, the least M z in the cell
     on the axis, which is near zero, would have to pay for the largest residual there.
     """
-    if not any(equations.axes.values()):
+    if not any(equations.symmetry_axes.values()):
         return None
     weights = np.ones((equations.size, cells, len(points.points)))
-    for (end, i), power in equations.axes.items():
+    for (end, i), power in equations.symmetry_axes.items():
         weights[i, -end] = np.abs(points.points - end) ** power
     return weights
 
 
 def _evaluate(
-    equations: Equations, tape: Tape, at: Coordinate, enclosures: list[Interval], pick: Any
+    equations: Equations, tape: Tape, at: Coordinate, enclosures: list[Interval], pick: Pick
 ) -> Interval:
     outputs = equations.evaluator(tape)(INTERVALS, [at], state_for(tape, enclosures, pick))
     return stacked(outputs, np.shape(at.index))
@@ -233,7 +242,7 @@ def _nodal(equations: Equations, where: Coordinate, enclosures: list[Interval]) 
     low[:, 1:-1] = flux.low[:, :-1, 1] - flux.high[:, 1:, 0]
     high[:, 1:-1] = flux.high[:, :-1, 1] - flux.low[:, 1:, 0]
     for end in 0, 1:
-        at = equations.at_end(end, Interval(np.float64(0), np.float64(0)))
+        at = equations.at_end(end, Interval.point(0))
         low[:, -end], high[:, -end] = _evaluate(
             equations, compiled.conditions[end].values, at, enclosures, (-end, -end)
         )

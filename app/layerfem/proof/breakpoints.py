@@ -9,8 +9,9 @@ from layerfem.expressions.symbols import unknown
 from layerfem.expressions.tape import Tape
 from layerfem.problem.compiled import Entry
 from layerfem.proof.context import (
-    SLIVER,
+    ENCLOSURE_RADIUS,
     ProofContext,
+    Steps,
     Tube,
     comparisons,
     entries,
@@ -36,8 +37,8 @@ def check_enclosure(
     Raises:
         UnprovedError: If the data in the enclosure is too large, or the diffusion too small.
     """
-    compiled, models, width = context.compiled, Models(3, lenient=True), arb(2 * SLIVER)
-    x = constant(arb(context.w.nodes[node]) + arb(0, SLIVER))
+    compiled, models, width = context.compiled, Models(3, lenient=True), arb(2 * ENCLOSURE_RADIUS)
+    x = constant(arb(context.w.nodes[node]) + arb(0, ENCLOSURE_RADIUS))
     cells = [cell for cell in (node - 1, node) if 0 <= cell < context.cells]
     values, slopes = [], []
     for own, sizes in zip(context.w.polynomials, extents, strict=True):
@@ -50,7 +51,7 @@ def check_enclosure(
         )
         slopes.append(Range.of(*steepest).high + context.shift)
 
-    def run(tape: Tape, slopes: list[arb]) -> list:
+    def run(tape: Tape, slopes: list[arb]) -> Steps:
         state = {}
         for i, (value, slope) in enumerate(zip(values, slopes, strict=True)):
             for order, ball in enumerate((value, arb(0, slope), ZERO)):
@@ -68,7 +69,7 @@ def check_enclosure(
     if holds := all(k > 0 for k in least):
         fluxes = sizes_of(compiled.fluxes.values, slopes)
         inside = [2 * flux / k for flux, k in zip(fluxes, least, strict=True)]
-        share = context.shift / len(context.slivers)
+        share = context.shift / len(context.enclosed)
         holds = all(width * slope <= share for slope in (*slopes, *inside))
     if holds and len(cells) == 2:
         sources = sizes_of(compiled.weak.values, inside)[context.size :]

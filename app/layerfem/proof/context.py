@@ -1,8 +1,7 @@
 """What one proof works on, and the evaluation of the problem's tapes on a box."""
 
-from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 from flint import arb, arb_poly, fmpq
 
@@ -16,18 +15,21 @@ from layerfem.fem.interval.field import Field
 from layerfem.problem.compiled import Entry, Terms
 from layerfem.problem.model import Side
 from layerfem.proof.errors import UnprovedError
-from layerfem.proof.models import Model, Models, constant
+from layerfem.proof.models import Model, Models, Truth, constant
 from layerfem.proof.polynomials import Piecewise, exact_nodes, rational
 from layerfem.proof.ranges import ZERO
 
-SLIVER = fmpq(1, 10**390)
-"""The half width of the gap left round a place that is not known exactly."""
+ENCLOSURE_RADIUS = fmpq(1, 10**390)
+"""The radius of the enclosure of a breakpoint that is not known exactly, but to 400 decimals."""
 
 _NEARLY_ZERO = arb(10) ** -300
 _SWITCHING = {"negative", "abs", "min", "max", "sqrt", "pow", "apply"}
 
 type Tube = list[list[tuple[arb, ...]]]
 """By unknown, cell and order of the derivative: how far from w the coefficients must hold."""
+
+type Steps = list[Model | Truth]
+"""The value of each step of a tape."""
 
 type State = dict[Symbol, Model]
 
@@ -45,9 +47,9 @@ class ProofContext:
     """A problem, a function w and the shape z of a barrier, at the precision in force.
 
     Attributes:
-        slivers: The nodes at places that are only known to lie within `SLIVER`.
-        shift: A bound of all that bridging the slivers adds to w.
-        edges: The two ends of each cell, which stay clear of the slivers.
+        enclosed: The nodes at breakpoints that are only known to within `ENCLOSURE_RADIUS`.
+        shift: A bound of all that bridging their enclosures adds to w; the s of Theorem 3.
+        edges: The two ends of each cell, which stay clear of those enclosures.
         special: The nodes where the data may switch or be singular.
     """
 
@@ -55,16 +57,17 @@ class ProofContext:
         self.equations, self.compiled = equations, equations.compiled
         self.size, self.cells, self.degree = equations.size, w.grid.cells, w.degree
         nodes = exact_nodes(w.grid)
-        self.w = Piecewise.of(nodes, w.coefficients, equations.axes)
-        self.z = Piecewise.of(nodes, shape, equations.axes)
+        self.w = Piecewise.of(nodes, w.coefficients, equations.symmetry_axes)
+        self.z = Piecewise.of(nodes, shape, equations.symmetry_axes)
         numbers = {node: number for number, node in enumerate(nodes)}
         if not all(rational(place) in numbers for place in equations.breakpoints.places):
             raise UnprovedError("the mesh lacks a node at an end, a kink or a jump")
         places = {numbers[rational(p)]: p for p in equations.breakpoints.places}
-        self.slivers = {node for node, place in places.items() if self._is_inexact(place)}
-        self.shift = arb(max(float(w.sizes.max()), 1e-30) if self.slivers else 0)
+        self.enclosed = {node for node, place in places.items() if self._is_inexact(place)}
+        # Any s > 0 is valid if `check_enclosure` passes; this one is far below the rounding of w.
+        self.shift = arb(max(float(w.sizes.max()), 1e-30) if self.enclosed else 0)
         self.shift *= arb(2) ** -(w.arithmetic.bits + 40)
-        gaps = [SLIVER * (node in self.slivers) for node in range(len(nodes))]
+        gaps = [ENCLOSURE_RADIUS * (node in self.enclosed) for node in range(len(nodes))]
         self.edges = [(nodes[c] + gaps[c], nodes[c + 1] - gaps[c + 1]) for c in range(self.cells)]
         self.widths = [arb(stop - start) for start, stop in self.edges]
         tape = self.compiled.strong.values
@@ -72,7 +75,7 @@ class ProofContext:
         smooth_ends = set() if switching or len(places) > 2 else set(equations.interval)
         smooth_ends -= equations.breakpoints.singular
         self.special = {node for node, place in places.items() if place not in smooth_ends}
-        self._constants: dict[Tape, list[Any]] = {}
+        self._constants: dict[Tape, Steps] = {}
 
     def _is_inexact(self, place: Fraction) -> bool:
         equations = self.equations
@@ -80,10 +83,10 @@ class ProofContext:
             end = equations.interval.index(place)
             true = equations.problem.parameters.value(equations.problem.model.end_of(Side(0, end)))
             if isinstance(true, arb) and not true.is_exact():
-                if not true.rad() < arb(SLIVER) / 2:
+                if not true.rad() < arb(ENCLOSURE_RADIUS) / 2:
                     raise UnprovedError("an end of the domain is not known to 390 decimals")
                 return True
-            if any(axis == end for axis, _ in equations.axes):
+            if any(axis == end for axis, _ in equations.symmetry_axes):
                 return False
         tape = self.compiled.switches.tape
         values = equations.evaluator(tape).exactly_at(place)
@@ -94,7 +97,7 @@ class ProofContext:
         """The unknowns for which the box starts on the axis of a cylinder or a sphere."""
         return [
             i
-            for end, i in self.equations.axes
+            for end, i in self.equations.symmetry_axes
             if box.one_sided and box.origin == end and box.cell == end * (self.cells - 1)
         ]
 
@@ -123,13 +126,13 @@ class ProofContext:
             widening = [arb_poly([arb(0, radius)]) for radius in radii]
             widening[0] += arb(0, self.shift)
             if i in axis:
-                # The barrier is level on the axis, so its slope is at most distance * curvature.
+                # Z' is zero on the axis, so it is at most the distance times |Z''|.
                 widening[1] = widening[2].left_shift(1) * (self.widths[box.cell] * box.step)
             for order in range(3):
                 state[unknown(i, order)] = Model(own[order] + widening[order], False)
         return state
 
-    def run(self, tape: Tape, models: Models, box: Box, state: State) -> list[Any]:
+    def run(self, tape: Tape, models: Models, box: Box, state: State) -> Steps:
         """Every step of a tape on a box."""
         start, stop = self.edges[box.cell]
         origin = start + (stop - start) * box.origin
@@ -138,16 +141,16 @@ class ProofContext:
 
     def run_at(
         self, tape: Tape, models: Models, x: Model, state: State, origin: fmpq | None = None
-    ) -> list[Any]:
+    ) -> Steps:
         """Every step of a tape. Values near zero at an `origin` are settled in more digits."""
         values = self._constants_of(tape).copy()
         for stage in Stage.AFFINE, Stage.DATA, Stage.STATE:
             for slot in tape.slots(stage):
                 step = tape.steps[slot]
                 if step.operation == "input":
-                    values[slot] = x if step.detail is X else state[step.detail]
+                    values[slot] = x if step.detail is X else state[step.symbol]
                     continue
-                tape.run((slot,), models, values)
+                tape.run((slot,), models, cast(list[Model], values))
                 value = values[slot]
                 if origin is None or stage == Stage.STATE or not isinstance(value, Model):
                     continue
@@ -162,10 +165,10 @@ class ProofContext:
             return value
         return Model(value.polynomial.right_shift(1).left_shift(1) + start, True, value.rule)
 
-    def _constants_of(self, tape: Tape) -> list[Any]:
+    def _constants_of(self, tape: Tape) -> Steps:
         if tape not in self._constants:
             exact = self.equations.evaluator(tape).constants
-            values: list[Any] = [None] * len(exact)
+            values: Steps = [None] * len(exact)
             for slot in tape.slots(Stage.CONSTANT):
                 step, value = tape.steps[slot], as_ball(exact[slot])
                 if step.operation == "negative":
@@ -177,12 +180,12 @@ class ProofContext:
         return self._constants[tape]
 
 
-def outputs(tape: Tape, values: Sequence[Any]) -> list[Model]:
+def outputs(tape: Tape, values: Steps) -> list[Model]:
     """The outputs among the steps."""
-    return [values[slot] for slot in tape.outputs]
+    return [cast(Model, values[slot]) for slot in tape.outputs]
 
 
-def entries(terms: Terms, values: Sequence[Any]) -> dict[Entry, Model]:
+def entries(terms: Terms, values: Steps) -> dict[Entry, Model]:
     """The partial derivatives among the steps of `terms.jacobian`."""
     return dict(zip(terms.derivatives, outputs(terms.jacobian, values), strict=True))
 

@@ -122,7 +122,9 @@ class Interior:
     ) -> tuple[list[Row], bool]:
         context, box = self._context, self._box(cell, start, stop)
         strong, fluxes = context.compiled.strong, context.compiled.fluxes.values
-        on_axis = any(end * (context.cells - 1) == cell for end, _ in context.equations.axes)
+        on_axis = any(
+            end * (context.cells - 1) == cell for end, _ in context.equations.symmetry_axes
+        )
         if on_axis and stop - start > (AXIS_SHARE if context.axis_of(box) else fmpq(1, 2)):
             raise _TooWideError("the axis could not be set apart")
         w, z = context.restricted(context.w, box), context.restricted(context.z, box)

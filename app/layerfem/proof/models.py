@@ -234,8 +234,9 @@ class Models:
             a, arb.erf, lambda p: self.mul(height, self.exp(self.neg(self.powi(p, 2))))
         )
 
-    def apply(self, function: Special, a: Model, *constants: Model) -> Model:
+    def apply(self, function: Special, /, *operands: Model) -> Model:
         """A special function, by Taylor's formula about a(0) with Lagrange's remainder."""
+        a, *constants = operands
         fixed = [constant.polynomial[0] for constant in constants]
 
         def series(at: arb, terms: int) -> list[arb]:

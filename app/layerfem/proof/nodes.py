@@ -7,7 +7,7 @@ from flint import arb, ctx, fmpq
 from layerfem.expressions.symbols import unknown
 from layerfem.problem.compiled import Entry, Terms
 from layerfem.proof.context import (
-    SLIVER,
+    ENCLOSURE_RADIUS,
     Box,
     ProofContext,
     State,
@@ -93,7 +93,7 @@ def _reach(context: ProofContext, cell: int, coefficients: list[arb], p: arb, q:
     k, b, c = map(abs, coefficients)
     rates = [float(rate.mid() * context.widths[cell]) for rate in (b / k, (c / k).sqrt(), -q / p)]
     share = fmpq(*(1 / max([1.0, *(r for r in rates if 1 < r < 1e308)])).as_integer_ratio())
-    on_axis = any(end * (context.cells - 1) == cell for end, _ in context.equations.axes)
+    on_axis = any(end * (context.cells - 1) == cell for end, _ in context.equations.symmetry_axes)
     return min(share, 1 - AXIS_SHARE) if on_axis else share
 
 
@@ -127,7 +127,7 @@ def _condition(
     end, models = int(box.step < 0), Models(3)
     terms: Terms = context.compiled.conditions[end]
     node = box.cell + end
-    x = constant(arb(context.w.nodes[node]) + arb(0, SLIVER * (node in context.slivers)))
+    x = constant(arb(context.w.nodes[node]) + arb(0, ENCLOSURE_RADIUS * (node in context.enclosed)))
     axis = context.axis_of(box)
 
     def state(wide: bool) -> State:

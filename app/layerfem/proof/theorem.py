@@ -84,7 +84,7 @@ def _prove(context: ProofContext, interior: Interior, tightness: float) -> Proof
     barrier = _Barrier(context, interior, None, tightness)
     if not context.compiled.linear:
         barrier = _inside_its_tube(context, interior, barrier, tightness)
-    for node in context.slivers:
+    for node in context.enclosed:
         spare = [context.shift * own[node].gain for own in barrier.nodes]
         check_enclosure(context, node, interior.signs, barrier.extents, spare)
     # Theorem 3 pays 3 s for the breakpoint enclosures.
@@ -155,7 +155,7 @@ class _Barrier:
                 f" condition {self._place(meeting[0][0], fmpq(meeting[0][1]))}",
                 meeting[0][0],
             )
-        fixed = defect / gain + (context.shift if node in context.slivers else 0)
+        fixed = defect / gain + (context.shift if node in context.enclosed else 0)
         return _Node(fixed.upper(), (ZERO.max(-margin) / gain).upper(), gain)
 
     def _corrections(self, i: int, cell: int, part: Part) -> list[tuple[int, _Node, arb, arb]]:

@@ -74,7 +74,9 @@ def _profiles(
         with DOUBLES.active():
             columns = np.array(np.broadcast_arrays(np.abs(d), b[i] / k[i], c[i] / k[i]))
         for place, side in (start, 1), (end, -1):
-            on_axis = any(equations.interval[e] == place and j == i for e, j in equations.axes)
+            on_axis = any(
+                equations.interval[e] == place and j == i for e, j in equations.symmetry_axes
+            )
             own = columns[:, ::side]
             usable = np.isfinite(own).all(axis=0) & (own[0] > 0)
             if usable.any() and not on_axis:

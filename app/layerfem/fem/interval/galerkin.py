@@ -1,20 +1,25 @@
 """The discrete equations of a problem on a mesh, and their residual in the working precision."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import Equations, state_of
-from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
-from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
+from layerfem.expressions.evaluator import Coordinate, Data
+from layerfem.expressions.symbols import Symbol
 from layerfem.expressions.tape import Tape
 from layerfem.fem.basis import Table, increments, table
 from layerfem.fem.interval.cells import Cells
 from layerfem.problem.compiled import Entry
 
+type State = dict[Symbol, Array]
+
 _KEPT_POINTS = 2**19
+"""Up to this many quadrature points, the data is kept from one residual to the next."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Scheme:
     quadrature: int | None = None
     careful: bool = True
 
-    def tables(self, degree: int, arithmetic: Any) -> tuple[Table, Table]:
+    def tables(self, degree: int, arithmetic: Arithmetic) -> tuple[Table, Table]:
         """The points at which the flux, and the lower-order terms, are evaluated."""
         gauss = table(degree, ("gauss", self.quadrature or degree + 4), arithmetic)
         if self.method != "linss":
@@ -41,8 +46,14 @@ class Scheme:
         return gauss, table(degree, ("equispaced", degree + 1), arithmetic)
 
 
+def sdfem_parameter(h: Array, r: int, k: Array, b: Array) -> Array:
+    """delta_K = h/(2 r |b|) max(0, 1 - 1/Pe_K), with the Peclet number Pe_K = |b| h/(2 r k)."""
+    peclet = b * h / (2 * r * k)
+    return np.where(peclet > 1, h / (2 * r * b) * (1 - 1 / peclet), 0.0)
+
+
 class WeakForm:
-    """The equations (F, v') + strength (G, v) = boundary terms.
+    """The equations (F, v') + homotopy (G, v) = boundary terms.
 
     At an end, the row of unknown i is share * (weak residual - n F_i) + n B_i, where n is the outer
     normal and share is (dB_i/du_i')/(dF_i/du_i'). That is the natural condition if B_i holds the
@@ -72,7 +83,7 @@ class WeakForm:
         }
         self.degree = max(self.groups)
         self.evaluations = 0
-        self._data: dict[tuple[Any, ...], list[Any]] = {}
+        self._data: dict[tuple[Tape, Table, int], Data[Array]] = {}
 
     def residual(self, u: Array) -> Array:
         """The residual against each mode, rounded to doubles only after all cancellation.
@@ -108,7 +119,7 @@ class WeakForm:
             signs.append(map(np.sign, self.equations.evaluator(tape)(DOUBLES, [where], state)))
         return any((a * b < 0).any() for a, b in zip(*signs, strict=True))
 
-    def at_end(self, u: Array, end: int, arithmetic: Any) -> tuple[Coordinate, dict[Any, Any]]:
+    def at_end(self, u: Array, end: int, arithmetic: Arithmetic) -> tuple[Coordinate, State]:
         """An end as a point, and the values and slopes of the unknowns there."""
         own, slopes = u[:, -end], None
         if 1 in self.equations.compiled.conditions[end].orders:
@@ -119,15 +130,15 @@ class WeakForm:
         return self.equations.at_end(end, arithmetic.zero), state
 
     def shares(
-        self, end: int, arithmetic: Any, where: Coordinate, state: dict[Any, Any]
-    ) -> dict[int, Any]:
+        self, end: int, arithmetic: Arithmetic, where: Coordinate, state: State
+    ) -> dict[int, Array]:
         """The share of the weak residual in the rows of an end, where it is not zero."""
         equations, compiled = self.equations, self.equations.compiled
         natural = [
             i
             for i in range(equations.size)
             if Entry(i, i, 1) in compiled.conditions[end].derivatives
-            and (end, i) not in equations.axes
+            and (end, i) not in equations.symmetry_axes
         ]
         if not natural:
             return {}
@@ -136,21 +147,20 @@ class WeakForm:
         return {i: of_condition[Entry(i, i, 1)] / of_flux[Entry(i, i, 1)] for i in natural}
 
     def streamline_weights(self, u: Array, degree: int, chosen: Array) -> Array:
-        """delta_K b at the Gauss points, with delta_K = h/(2 r |b|) max(0, 1 - 1/Peclet)."""
+        """SDFEM's delta_K b at the Gauss points; see `sdfem_parameter`."""
         where, state = self.in_doubles(u, self.scheme.tables(degree, DOUBLES)[0], chosen, range(3))
         k, b, _ = self.equations.coefficients(where, state)
-        reach = self.cells.grid.widths[chosen, None] / (2 * degree)
-        speed = np.abs(b).max(axis=-1, keepdims=True)
+        k_min, b_max = k.min(axis=-1, keepdims=True), np.abs(b).max(axis=-1, keepdims=True)
         with DOUBLES.active():
-            length = np.maximum(reach - k.min(axis=-1, keepdims=True) / speed, 0.0)
-            return np.where(length > 0, length * b / speed, 0.0)
+            delta = sdfem_parameter(self.cells.grid.widths[chosen, None], degree, k_min, b_max)
+            return np.where(delta > 0, delta * b, 0.0)
 
     def in_doubles(
-        self, u: Array, points: Table, chosen: Array, orders: Any
-    ) -> tuple[Coordinate, dict[Any, Any]]:
+        self, u: Array, points: Table, chosen: Array, orders: Collection[int]
+    ) -> tuple[Coordinate, State]:
         """Points of the chosen cells and the state there, in doubles."""
         cells = self.cells if self.arithmetic is DOUBLES else self.cells.doubles
-        samples: list[Array] = [None] * 3
+        samples: list[Array | None] = [None] * 3
         for order in orders:
             with self.arithmetic.active():
                 rounded = to_floats(increments(u) if order else u)
@@ -197,7 +207,9 @@ class WeakForm:
             terms[~np.isfinite(to_floats(terms))] = self.arithmetic.zero
             total[:, beside] = self.arithmetic.matmul(terms, rule.tests[0])
 
-    def _evaluate(self, tape: Tape, u: Array, points: Table, chosen: Array, orders: Any) -> Array:
+    def _evaluate(
+        self, tape: Tape, u: Array, points: Table, chosen: Array, orders: Collection[int]
+    ) -> Array:
         evaluator = self.equations.evaluator(tape)
         key = tape, points, chosen[0]
         data = self._data.get(key)
@@ -207,8 +219,8 @@ class WeakForm:
             if self.cells.count * points.rule[1] <= _KEPT_POINTS:
                 self._data[key] = data
         # A plain flux is an output that nobody reads, so it needs no slopes.
-        unused = [0.0] * len(u)
-        samples = [
+        unused = np.zeros(len(u))
+        samples: list[Array] = [
             self.cells.sample(u, points, k, chosen) if k in orders else unused for k in range(3)
         ]
         outputs = evaluator.finish(self.arithmetic, data, state_of(samples))

@@ -45,7 +45,7 @@ def coarse_cells(problem: Problem, anchors: tuple[Fraction, ...]) -> Grid:
             from_right = 2 * part > parts
             index.append(gap + from_right)
             offsets.append(length * (part / parts - from_right))
-        steps = _GRADING ** np.arange(math.log(length / parts / 1.5, _GRADING)) if any(cut) else []
+        steps = _GRADING ** np.arange(math.log(length / parts / 1.5, _GRADING) if any(cut) else 0)
         for anchor, side in (gap, 1), (gap + 1, -1):
             if not (cut[0] and anchor == 0) and not (cut[1] and anchor == len(anchors) - 1):
                 index += [anchor] * len(steps)

@@ -46,7 +46,7 @@ def straight_lines(equations: Equations, level: float, *, slopes: bool) -> Field
     for _ in range(50):
         defects, matrix = np.zeros((2, size)), np.zeros((2, size, size, 2))
         for end, terms in enumerate(equations.compiled.conditions):
-            where = equations.at_end(end, np.float64(0))
+            where = equations.at_end(end, DOUBLES.zero)
             state = state_of([values[:, end], np.diff(values)[:, 0] / length])
             defects[end] = equations.evaluator(terms.values)(DOUBLES, [where], state)
             for (i, j, order), value in equations.jacobian(terms, DOUBLES, where, state).items():
@@ -100,7 +100,7 @@ def from_guess(problem: Problem, tape: Tape, grid: Grid, degree: int) -> Field:
 
     def guess(where: Coordinate) -> Array:
         values = evaluator(DOUBLES, [replace(where, probes=None)])
-        array = np.array([np.broadcast_to(value, where.offsets.shape) for value in values])
+        array = np.array([np.broadcast_to(value, np.shape(where.offsets)) for value in values])
         if not np.isfinite(array).all():
             with located(problem.name):
                 raise InputError("`guess` is not finite on the whole domain; give one that is")
