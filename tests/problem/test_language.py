@@ -222,6 +222,9 @@ def test_renaming_changes_no_value(names, second, formula):
         ("u'' = 1", 0, {"outputs": {"q": "integral(u, 0, 1)"}}, "where(x < a, f, 0)"),
         ("d/dx u*u' = 1", 0, {}, "how far this derivative reaches"),
         ("Δu = 1", "u(0, y) = u(1, y)", {"domain": SQUARE}, "periodic"),
+        ("Δu = 1", "u = 0 on x = 0 and x = 1", {"domain": SQUARE}, "join parts with 'or'"),
+        ("u'' = f(x)", 0, {}, "formula under [define], or its rows"),
+        ("u^(4) = 1", 0, {}, "not u^(4)"),
         ("Δu = 1", "u = 0 on inlet", {"domain": SQUARE}, "only a Gmsh file"),
         ("Δu = 1", "u = 0 on u = 1", {"domain": SQUARE}, "in the coordinates"),
         ("grad(u) = 1", 0, {"domain": SQUARE}, "a vector is not a number"),
@@ -244,6 +247,33 @@ def test_refusals(equation, boundary, keywords, message):
 def test_the_order_of_two_coordinates_comes_from_the_conditions_or_from_custom():
     assert stated("T_z = T_rr + T_zz", domain=SQUARE).coordinates == ("r", "z")
     assert stated("u_pp + u_qq = 1", "u(0, p) = 1, u = 0", domain=SQUARE).coordinates == ("q", "p")
+
+
+@pytest.mark.parametrize(
+    ("boundary", "initial"),
+    [
+        ("u = 0", "a*x + t"),
+        ("u = 0", "u = a*x"),
+        ("u = 0", {"u": "a*x"}),
+        ("u(0, t) = u(1) = 0, 2*u(x, 0) = 2*a*x", None),
+        (["u = 0 at x = 0", "u = 0 at x = 1", "u = a*x at t = 0"], None),
+    ],
+    ids=str,
+)
+def test_initial_values(boundary, initial):
+    problem = stated("u_t = u_xx", boundary, time=(0, "a"), initial=initial)
+    assert problem.time == (0, Fraction(7, 10)) and problem.model.is_two_point
+    assert_means(problem, problem.model.time.initial, ["a*x"])
+
+
+def test_an_unknown_under_a_bracket_is_shown_by_its_condition():
+    assert stated("(x*c)'' = a*c", "c = 1").unknowns == ("c",)
+
+
+def test_accents_may_be_separate_characters():
+    text = "equation = \"u'' = de\u0301bit\"\ndomain = [0, 1]\nboundary = 0\n[parameters]\n"
+    for name in "d\u00e9bit", "de\u0301bit":
+        assert loads(f"{text}{name} = 2").parameter_values == {"d\u00e9bit": 2}
 
 
 def test_declared_names_keep_their_meaning():

@@ -96,7 +96,8 @@ class Parser(Grammar):
             listed = f'if it is an unknown, list it: unknowns = ["{name[:60]}"]'
             advice = scope.likely_spelling(name, f"{listed}; if it is data, put it under [define]")
         elif self.next.kind == "(" and not self.with_places and "*" not in advice:
-            advice = suggestion(name, FUNCTIONS) or advice
+            meant = suggestion(name, FUNCTIONS) if len(name) > 2 else ""
+            advice = meant or "give it a formula under [define], or its rows under [tables]"
         self.fail(token, f"unknown name {brief(name)}; {advice}")
 
     def suffixed(self, operand: Value) -> Value:

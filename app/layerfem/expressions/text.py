@@ -32,7 +32,7 @@ _TOKEN = re.compile(
     rf"""(?P<space>[\s\u200b-\u200d\u2060-\u2062\ufeff]+)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+{MINUS_SIGNS}]?[0-9]+)?)
     |(?P<laplacian>∇²|∇\^2|∆)
-    |(?P<name>[^{_NOT_IN_NAMES}\d][^{_NOT_IN_NAMES}]*(?:(?<=_)\{{\w+\}})?|∞)
+    |(?P<name>[^{_NOT_IN_NAMES}\d](?:[^{_NOT_IN_NAMES}]|[\u0300-\u036f])*(?:(?<=_)\{{\w+\}})?|∞)
     |(?P<superscript>[⁻⁺]?[⁰¹²³⁴-⁹]+)
     |(?P<sign>\*\*|[<>=]=|&&|\|\||.)""",
     re.VERBOSE | re.DOTALL,

@@ -80,8 +80,11 @@ class ConditionReader:
         pattern = rf"(?<=[\s)])(?:{'|'.join(keywords)})(?=\s+\S)"
         return re.split(pattern, text, maxsplit=1) if keywords else [text]
 
-    def read(self, text: str) -> None:
-        """Add the conditions in a string, such as `u(0) = u(1) = 0` or `u = 1 on y = 0`."""
+    def read(self, text: str, *, at_start: bool = False) -> None:
+        """Add the conditions in a string, such as `u(0) = u(1) = 0` or `u = 1 on y = 0`.
+
+        With `at_start`, one that names no place holds everywhere at the start of the time span.
+        """
         scope, self._text = self._scope, text
         relations, *where = self._split(text)
         chains = parse_equalities(relations.rstrip(", "), scope, with_places=True)
@@ -93,6 +96,8 @@ class ConditionReader:
                 residual = scope.expanded(subtract(side, chain[-1]))
                 for part in parts:
                     self._add_on(part, residual)
+                if at_start and not parts and variables_in(residual).isdisjoint(scope.placed):
+                    residual = scope.at(residual, (*scope.coordinates, self._start))
                 if not parts:
                     self._add_as_placed(residual)
 
@@ -132,6 +137,10 @@ class ConditionReader:
         place = self._line_of(part)
         if place is not None:
             self._add_as_placed(scope.at(residual, place))
+        elif T in variables_in(*part.equations, *part.inequalities):
+            raise InputError(
+                "a part cannot depend on time; write the change with where(t < 1, a, b)"
+            )
         elif len(scope.coordinates) == 1:
             raise InputError("on an interval, a place is one point; write it as in u(0) = 1")
         else:
@@ -139,8 +148,8 @@ class ConditionReader:
             self.add(residual, part)
 
     def _line_of(self, part: Part) -> Place | None:
-        """The place (a, y) or (x, b), if that is all that a part says."""
-        axes = self._scope.coordinates
+        """The place (a, y), (x, b) or (x, start), if that is all that a part says."""
+        axes = self._scope.independent
         if len(part.equations) != 1 or part.inequalities or not isinstance(self._domain, Box):
             return None
         try:
@@ -150,7 +159,8 @@ class ConditionReader:
         rest = terms.pop(None, NOUGHT)
         if len(terms) != 1 or variables_in(rest, *terms.values()):
             return None
-        return tuple(divide(negate(rest), terms[x]) if x in terms else x for x in axes)
+        place = (divide(negate(rest), terms[x]) if x in terms else x for x in axes)
+        return tuple(entry for entry in place if entry is not T)
 
     def _add_as_placed(self, residual: Expr) -> None:
         """Add a condition at the places that its own terms name."""
@@ -208,13 +218,14 @@ class ConditionReader:
     def _add_initial(self, residual: Expr, marks: set[Symbol]) -> None:
         scope = self._scope
         fault = f"write an initial condition as u({', '.join(list(scope.axes)[:-1])}, 0) = formula"
-        terms, mark = split(residual, marks, fault), marks.pop()
-        u, (*space, time) = scope.placed[mark]
+        (*space, time), *others = {scope.placed[mark].place for mark in marks}
+        local = substitute(residual, {mark: scope.placed[mark].value for mark in marks})
+        terms = split(local, scope.values, fault)
+        rest = terms.pop(None, NOUGHT)
         whole = tuple(space) == scope.coordinates and not isinstance(time, float)
-        if marks or mark not in terms or u not in scope.values or not whole or variables_in(time):
-            raise InputError(
-                f"{fault}, and a boundary condition with {scope.label(T)} for the time"
-            )
+        if others or len(terms) != 1 or not whole or variables_in(time):
+            raise InputError(f"{fault}, and a boundary condition with {scope.label(T)} for time")
+        u = next(u for u in scope.values if u in terms)
         parameters = refreshed(self._parameters, scope.live)
         if not is_same(*(coordinate_of(t, parameters) for t in (time, self._start))):
             raise InputError("an initial condition must be at the start of `time`; correct either")
@@ -222,5 +233,4 @@ class ConditionReader:
             raise InputError(f"{scope.unknowns[u.index]} has two initial conditions; drop one")
         if time != self._start:
             self.ties.append(Tie(self._text, time, self._start))
-        value = divide(negate(terms.get(None, NOUGHT)), terms[mark])
-        self.initial[u.index] = scope.require_data(value)
+        self.initial[u.index] = scope.require_data(divide(negate(rest), terms[u]))

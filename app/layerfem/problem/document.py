@@ -34,7 +34,7 @@ _UNREAD = "\ufffd"
 _PIECE = re.compile(
     r'''(?P<kept>"""(?:\\.|[^\\])*?(?:"""|\\?\Z)|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*'|\#[^\n]*)'''
     r"""|[“„”](?P<quoted>[^“”„"\n\\]*)[”“"]"""
-    r"|(?<![^\n])(?P<indent>[ \t]*)(?P<key>\w+)(?=[ \t]*=)"
+    r"|(?<![^\n])(?P<indent>[ \t]*)(?P<key>[\w\u0300-\u036f]+)(?=[ \t]*=)"
     r"|(?P<infinity>∞|(?<=[\[,\s+-])(?i:infinity|inf)(?=\s*[\],]))"
     rf"|(?P<minus>[{MINUS_SIGNS}])|(?P<space>[^\S\n\t ]|[\u200b\ufeff])",
     re.DOTALL,

@@ -226,8 +226,10 @@ def _conjunction(parser: Parser) -> Part:
             difference = subtract(right, left) if ">" in kind else subtract(left, right)
             difference = parser.scope.admit(parser.scope.expanded(difference))
             variables = variables_in(difference)
-            if not variables or not variables <= set(parser.scope.coordinates):
+            if not variables or not variables <= set(parser.scope.independent):
                 parser.fail(first, "write each relation in the coordinates and parameters alone")
             (equations if kind == "=" else inequalities).append(difference)
+    if len(equations) > 1:
+        parser.fail(first, "two equations together hold only at points; join parts with 'or'")
     text = parser.text[first.start : parser.next.start].strip()
     return Part(tuple(equations), tuple(inequalities), text=text)

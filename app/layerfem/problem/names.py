@@ -134,6 +134,8 @@ class _Evidence:
         # Under a bracket, as in (k*c)'', only its conditions tell an unknown from a parameter.
         placed = [name for name, _ in _calls(self.conditions) if name in self.bare]
         placed += self._differentiated(self.conditions, labels)
+        if len(both := self.bare & self.constrained - {*found, *labels}) == count - len(found):
+            placed += sorted(both)
         for name in (*["u"] * ("u" in self.bare), *placed, *["x"] * (x_is_free and "x" in shown)):
             is_new = name not in found and (name not in labels or (name == "x" and x_is_free))
             if len(found) < count and is_new:

@@ -19,13 +19,28 @@ from layerfem.expressions.algebra import (
 )
 from layerfem.expressions.calculus import substitute
 from layerfem.expressions.scope import Held, Scope
-from layerfem.expressions.symbols import ZERO, Rate, Symbol, T, Unknown, X, Y, number, rate, unknown
+from layerfem.expressions.symbols import (
+    ZERO,
+    Rate,
+    Symbol,
+    T,
+    Unknown,
+    X,
+    Y,
+    number,
+    outward,
+    rate,
+    unknown,
+)
 from layerfem.expressions.text import located
 from layerfem.limits import MAX_MIXED_EQUATIONS
 from layerfem.problem.matching import assign
 from layerfem.problem.model import Equation
 
-_NO_DIFFUSION = "there is no diffusion, nor any derivative in space; add a term such as -eps*u''"
+_NO_DIFFUSION = (
+    "there is no diffusion, nor any derivative in space; add a term such as -eps*u''. A power is no"
+    " derivative: write u'''' or d^4u/dx^4, not u^(4)"
+)
 _NOT_LINEAR = (
     "the equation is not linear in its highest derivatives (or in the derivative of something that"
     " jumps); solve it for the highest, or write it as -div(F) + g = 0 with F and g in lower ones"
@@ -132,8 +147,11 @@ class _NormalForm:
             for symbol in group:
                 if isinstance(symbol, Unknown):
                     orders[symbol.index] = max(orders[symbol.index], sum(symbol.orders) + raised)
-                elif symbol.name.endswith("_n") and type(symbol) is Symbol:
-                    raise InputError("an outward derivative can stand only in a boundary condition")
+                elif symbol in map(outward, range(len(orders))):
+                    raise InputError(
+                        "an outward derivative, u_n, can stand only in a boundary condition; if a"
+                        " constant is meant, give it a value under [parameters]"
+                    )
                 elif raised and isinstance(symbol, Rate):
                     raise InputError("mixed derivatives in space and time are not supported")
         if not any(orders):

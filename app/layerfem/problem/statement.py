@@ -215,7 +215,7 @@ def _initial(
     with located("initial"):
         if texts and all(any(w.kind == "=" for w in words(text, scope.names)) for text in texts):
             for text in texts:
-                reader.read(text)
+                reader.read(text, at_start=True)
             if len(reader.conditions) > before:
                 raise InputError('write a formula, or a condition such as "u(x, 0) = sin(x)"')
             value = None
