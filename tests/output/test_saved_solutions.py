@@ -196,3 +196,16 @@ def test_paraview_gets_lagrange_curves_of_the_full_degree(tmp_path):
 def test_only_results_are_saved(tmp_path):
     with pytest.raises(lf.InputError, match="a solution or a study"):
         lf.save(lf.load("linss"), tmp_path / "u.npz")
+
+
+def test_a_solution_on_a_mesh_file_is_saved_without_that_file(tmp_path):
+    pytest.importorskip("gmsh")
+    (tmp_path / "part.msh").write_text(
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 0 1 0\n$EndNodes\n"
+        "$Elements\n1\n1 2 2 1 1 1 2 3\n$EndElements\n"
+    )
+    text = 'equation = "u_xx + u_yy = 0"\ndomain = "part.msh"\nboundary = ["u = x + y"]'
+    (tmp_path / "part.toml").write_text(text)
+    lf.save(lf.solve(lf.load(tmp_path / "part.toml"), tol=1e-4), tmp_path / "u.npz")
+    (tmp_path / "part.msh").unlink()
+    assert lf.load_solution(tmp_path / "u.npz")(0.2, 0.3) == pytest.approx(0.5)

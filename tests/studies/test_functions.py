@@ -95,3 +95,26 @@ def test_curved_geometry_is_refused(measure):
 def test_straight_cells_of_quadratic_geometry_are_taken():
     problem = lf.Problem(diffusion=1, source=1)
     assert lf.error_bound(problem, on_quadratic_geometry([0.25, 0.75])).error < 1e-14
+
+
+def test_norms_on_a_shape():
+    # The solution is zero, so the error is `exact` itself, whose integrals are known.
+    problem = lf.Problem(diffusion=16, domain="disk((0, 0), 1)", exact="1 - x^2 - y^2")
+    value, slope = np.sqrt(np.pi / 3), np.sqrt(2 * np.pi)
+    found = lf.error_norms(problem, lf.solve(problem, atol=1e-8))
+    assert found.pop("max") == pytest.approx(1, rel=1e-3)
+    assert found == pytest.approx(
+        {
+            "l2": value,
+            "energy": np.hypot(4 * slope, value),
+            "energy-sum": 4 * slope + value,
+            "balanced": 2 * slope + value,
+        },
+        rel=1e-6,
+    )
+
+
+@pytest.mark.parametrize("measure", [lf.error_bound, lf.error_norms, lf.linss_estimator])
+def test_other_kinds_on_an_interval_are_refused(measure, uh):
+    with pytest.raises(lf.InputError, match="second order"):
+        measure(lf.Problem(equation="u' = u", boundary=["u(0) = 1"], exact="exp(x)"), uh)

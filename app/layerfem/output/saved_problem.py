@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import NoReturn, NotRequired, TypedDict
+from typing import NoReturn, NotRequired, Self, TypedDict
 
 from layerfem.errors import InputError
 from layerfem.fem.function import saved_fraction
+from layerfem.problem.domains import MeshFile
 from layerfem.problem.files import restated
 from layerfem.problem.problem import Problem
 
@@ -36,7 +37,6 @@ class ProblemOutline(Problem):
         self.domain = intervals[0] if len(intervals) == 1 else intervals
         span = record.get("time")
         self.time = (saved_fraction(span[0]), saved_fraction(span[1])) if span else None
-        self._live = {}
 
     @property
     def dimension(self) -> int:
@@ -57,6 +57,10 @@ class ProblemOutline(Problem):
     def parameter_values(self) -> dict[str, float]:
         """The nearest double to each parameter."""
         return {name: float(value) for name, value in self._record["parameters"].items()}
+
+    def current(self) -> Self:
+        """Itself."""
+        return self
 
     def __reduce__(self) -> tuple[Callable[..., Problem], tuple[ProblemRecord, str]]:  # type: ignore[override]
         return ProblemOutline, (self._record, self._cause)
@@ -86,8 +90,10 @@ def problem_record(problem: Problem) -> ProblemRecord:
         name: [[str(number) for number in row] for row in table.rows]
         for name, table in problem.model.tables.items()
     }
-    if problem.text is not None:
-        stated = restated(problem.text, tables).parameters.expressions
+    # A mesh file is not stored, and the text means nothing without it.
+    text = None if isinstance(problem.model.domain, MeshFile) else problem.text
+    if text is not None:
+        stated = restated(text, tables).parameters.expressions
         for name, expression in problem.parameters.expressions.items():
             if str(expression) != str(stated[name]):
                 changed[name] = str(problem.parameters.exact(expression))
@@ -95,7 +101,7 @@ def problem_record(problem: Problem) -> ProblemRecord:
     return {
         "title": problem.title,
         "name": problem.name,
-        "text": problem.text,
+        "text": text,
         "unknowns": list(problem.unknowns),
         "coordinates": list(problem.coordinates),
         "domain": [[str(end) for end in interval] for interval in intervals],
@@ -112,7 +118,7 @@ def restored_problem(record: ProblemRecord) -> Problem:
     Raises:
         ValueError: Or another built-in error, if the record is damaged.
     """
-    outline = ProblemOutline(record, "was defined in Python, which is not stored")
+    outline = ProblemOutline(record, "was defined in Python or on a mesh file, and is not stored")
     texts = [outline.title, outline.name, outline.text or "", *outline.unknowns]
     texts += outline.coordinates
     if not all(isinstance(text, str) for text in texts) or outline.dimension not in (1, 2):

@@ -30,9 +30,14 @@ _MOST_ENTRIES = 2**31 - 1
 
 
 def line_equations(problem: Problem) -> Equations:
-    """The equations of a problem, which must be one on an interval."""
+    """The equations of a problem, which must be a steady two-point problem."""
     if not isinstance(problem, Problem) or problem.dimension != 1:
         raise InputError("this needs a Problem on an interval; make one with layerfem.load")
+    if not problem.model.is_two_point or problem.time:
+        raise InputError(
+            "this is for steady problems of second order on a finite interval, with half the"
+            " conditions at each end; for others, use the error that solve reports"
+        )
     return equations_of(problem.current())
 
 

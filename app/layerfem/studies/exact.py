@@ -33,29 +33,19 @@ from layergrid.grid import Floats, Grid
 
 
 class Exact:
-    """The problem's `exact`.
-
-    Attributes:
-        grids: For each axis, nodes on its kinks, and cells in which samples see all its features.
-    """
+    """The problem's `exact`."""
 
     def __init__(self, problem: Problem) -> None:
         if problem.model.exact is None:
             raise InputError("there is no `exact` to measure against; add it to the problem")
         self._problem, self._exact = problem, problem.model.exact
-        intervals = [problem.domain] if problem.dimension == 1 else problem.domain
-        self._breakpoints = [
-            find_breakpoints(self._exact, problem.parameters, ends, axis)
-            for ends, axis in zip(intervals, (X, Y), strict=False)
-        ]
-        self.grids = self._guides()
 
     def derivatives(self, arithmetic: Arithmetic, where: Coordinate, cells: Array | None) -> Array:
         """On an interval: u and u', by unknown and point; at a jump, from the cells of `grids`."""
         if cells is None:
             where = replace(where, probes=None)
         else:
-            (own,) = self._breakpoints
+            own = Breakpoints(self.grids[0].anchors)
             where = replace(
                 where, probes=own.probes, subinterval=own.of_cells(self.grids[0])[cells]
             )
@@ -71,9 +61,17 @@ class Exact:
         """On a rectangle, as for a `Field`."""
         return self._formulas[order].at(x, y)[0]
 
-    def _guides(self) -> tuple[Grid, ...]:
+    @cached_property
+    def grids(self) -> tuple[Grid, ...]:
+        """For each axis: nodes on its kinks, and cells in which samples see all its features."""
+        problem = self._problem
+        intervals = [problem.domain] if problem.dimension == 1 else problem.domain
+        kinks = [
+            find_breakpoints(self._exact, problem.parameters, ends, axis)
+            for ends, axis in zip(intervals, (X, Y), strict=False)
+        ]
         if self._problem.dimension == 2:
-            equation, (x, y) = equation_of(self._problem), self._breakpoints
+            equation, (x, y) = equation_of(self._problem), kinks
             across, along = (
                 _layer_grid(equation, axis).union(Grid.from_offsets(own.places, [], []))
                 for axis, own in enumerate((x, y))
@@ -81,11 +79,9 @@ class Exact:
             return scan(equation, self._formulas[VALUE], (across, along), (x, y)).grids
         places = list(special_places(equations_of(self._problem)))
         features = feature_places(self._with_slopes, self._problem.domain)
-        for place in [*self._breakpoints[0].places, *features][:MAX_BREAKPOINTS]:
+        for place in [*kinks[0].places, *features][:MAX_BREAKPOINTS]:
             add_place(places, place)
-        self._breakpoints = [
-            own := Breakpoints(tuple(sorted(places)), self._breakpoints[0].singular)
-        ]
+        own = Breakpoints(tuple(sorted(places)), kinks[0].singular)
         grid = Grid.from_nodes(own.places, own.places)
         return (resolution_for(self._with_slopes, grid, own, {}).grids[X],)
 

@@ -91,14 +91,15 @@ def error_norms(
     """The error against the problem's `exact`, integrated accurately inside coarse cells too.
 
     Args:
-        problem: A problem on an interval or a rectangle, with `exact`.
-        uh: As for `error_bound`. On a rectangle it is a `Solution`, and the ranks that solved it
-            must call this together.
+        problem: A problem on an interval or in the plane, with `exact`.
+        uh: As for `error_bound`. In 2D it is a `Solution`, and the ranks that solved it must call
+            this together. Beyond reaction-diffusion on a rectangle, only Gauss points in the
+            solution's own cells are used.
         norms: Some of "max", "l2", "energy", "energy-sum" and "balanced".
     """
     if isinstance(uh, Solution) and isinstance(problem, Problem) and problem.dimension == 2:
-        if uh.problem.domain != problem.domain:
-            raise InputError("the solution must have the problem's domain")
+        if (uh.problem.domain, len(uh.field.sizes)) != (problem.domain, len(problem.unknowns)):
+            raise InputError("the solution must have the problem's domain and as many unknowns")
         field, comm = uh.field, uh.comm
     else:
         field, comm = _as_field(problem, uh)[1], None

@@ -20,7 +20,7 @@ from layerfem.solving.discrete import Discrete, discretise
 from layerfem.solving.meshing import adaptive_solution, check_size, degrees_of, grid_for
 from layerfem.solving.solve import solve
 from layerfem.studies.exact import Exact, exact_of
-from layerfem.studies.measure import MEASURED, measure
+from layerfem.studies.measure import measure
 from layerfem.studies.references import (
     PARTS,
     adaptive_reference,
@@ -59,7 +59,10 @@ def row_maker(problem: Problem, largest: SolverOptions, how: Measuring) -> RowMa
             check_size(equations_of(problem), largest.cells, degree, largest.digits, parts)
         return _interval_row
     if not problem.model.is_reaction_diffusion_on_rectangle:
-        raise InputError(f"a study is for {MEASURED}; solve this one with several tolerances")
+        raise InputError(
+            "a study is for second-order problems on an interval, and for reaction-diffusion on a"
+            " rectangle; solve this one with several tolerances"
+        )
     if how.against not in ("exact", "bisected") or how.interpolant or how.relative or how.points:
         raise InputError(
             "the interpolant, the adaptive reference, relative errors and error_quadrature are for"
