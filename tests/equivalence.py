@@ -13,7 +13,7 @@ import layerfem as lf
 
 FORMS = ("mirrored", "shifted", "rescaled", "doubled", "where", "certified")
 TOLERANCES = 1e-4, 1e-6, 1e-8
-PAIRS_PER_CASE = 4
+PAIRS_PER_CASE = 5
 
 
 class Formulas:
@@ -95,12 +95,14 @@ class Case:
     Attributes:
         conditions: At the left and at the right end.
         reaction: The coefficient of U, which stands in the equation as C.
+        provable: Whether it has none of `SOURCES`, most of which certificates do not cover.
     """
 
     equation: str
     reaction: str
     conditions: tuple[str, str]
     ends: tuple[Fraction, Fraction]
+    provable: bool
 
 
 def draw_case(draw):
@@ -127,7 +129,7 @@ def draw_case(draw):
         equation += f" + {draw.choice(NONLINEAR)}"
         reaction = formulas.positive()
     equation += f" = {formulas.any()}"
-    if draw.random() < 0.08:
+    if singular := draw.random() < 0.08:
         equation += f" + {formulas.expand(SOURCES, 1)}"
 
     def condition(normal, kinds):
@@ -145,7 +147,7 @@ def draw_case(draw):
     free = held + ["slope"] * (convection >= 0.2 and not power)
     first = "P = 0" if power else condition(-1, free)
     second = condition(1, held if first.startswith("P") and reaction == "0" else free)
-    return Case(equation, reaction, (first, second), (left, right))
+    return Case(equation, reaction, (first, second), (left, right), not singular)
 
 
 @dataclass(frozen=True)
@@ -287,5 +289,7 @@ def draw_pair(seed, name=None):
     draw, (form, result) = random.Random(seed), _original(seed // PAIRS_PER_CASE)
     # A proof costs as much as ten solves.
     name = name or draw.choices(FORMS, weights=(8, 8, 8, 4, 8, 1))[0]
+    if name == "certified" and not form.case.provable:
+        name = "mirrored"
     other = equivalent(form.case, name, draw)
     return Pair(name, (form, other), (result, other.solve(draw.choice(TOLERANCES))))

@@ -106,3 +106,11 @@ def test_continuation_sees_no_layer_on_an_axis():
     solution = lf.solve(problem_from(equations, boundary, (0, 3), unknowns=["u", "v"]))
     assert (solution.guarantee, solution.converged) == ("bound", True)
     assert solution.grid.widths.min() > 1e-4
+
+
+def test_a_weight_that_underflows_beside_the_axis():
+    equations = [f"{a} - {b} - 1e-8*(x^2*{a}')'/x^2 + {a} = 1" for a, b in ("uv", "vu")]
+    boundary = ["u'(0) = 0", "u(1) = 0", "v'(0) = 0", "v(1) = 0"]
+    solution = lf.solve(problem_from(equations, boundary, unknowns=["u", "v"]))
+    exact = closed_form("where(x > 0.5, 1 - exp(1e4*(x - 1))/(x + 1e-99), 1)")
+    assert_honest(solution, [exact, exact], 1e-8)

@@ -12,5 +12,7 @@ from equivalence import FORMS, draw_pair
 @given(seed=st.integers(0, 10**6))
 def test_equivalent_forms_agree_within_their_bounds(name, seed):
     pair = draw_pair(seed, name)
-    assert pair.outcomes == ["bound", "certified" if name == "certified" else "bound"], str(pair)
+    assert pair.outcomes == ["bound", "certified" if pair.name == "certified" else "bound"], str(
+        pair
+    )
     assert pair.disagreement <= 1, str(pair)

@@ -32,6 +32,9 @@ from layerfem.problem.compiled import Entry
 _HALVINGS = 480
 """They leave 3e-145 of the cell, whose square is still a double."""
 
+_LEAST_WEIGHT = 1e-100
+"""A diffusion that vanishes, as x^2 does, is followed only this far, clear of underflow."""
+
 _WIDEST_SLIVER = 1e-12
 """Relative to the domain: what a bound may leave to the assumption."""
 
@@ -95,6 +98,13 @@ class SingularCell:
 
         # The last sliver begins where the masses are least: past that, doubles have lost the data.
         total = np.fmin(masses.sum(axis=0), np.inf)
+        if not equations.compiled.plain_flux:
+            fluxes, points = equations.compiled.fluxes, at(rounding_of(lengths))[X]
+            state = {symbol: Interval(*(e[:, 0] for e in ends)) for symbol, ends in samples.items()}
+            found = equations.jacobian(fluxes, INTERVALS, points, state)
+            for i in range(equations.size):
+                k = np.broadcast_to(found[Entry(i, i, 1)].magnitude, lengths.shape)
+                total = total[: np.count_nonzero(~(k[: len(total)] < _LEAST_WEIGHT * k[0]))]
         count = np.flatnonzero(total <= _LEVEL * total.min() + UNDERFLOW)[-1] + 1
         sliver = 2 * masses[:, count - 1] / (1 - equations.poles.get(self._place, 0.0))
         self._lengths, self._masses = lengths[:count], masses[:, :count]
