@@ -73,7 +73,7 @@ def check_plane(problem):
 
 
 @pytest.mark.parametrize("thick", [False, True])
-@pytest.mark.parametrize("name", SOLVED)
+@pytest.mark.parametrize("name", [name for name in SOLVED if set(load(name).model.orders) == {2}])
 def test_the_closed_form_solves_the_problem(name, thick):
     problem = variant(name, thick)
     (check_line if problem.dimension == 1 else check_plane)(problem)

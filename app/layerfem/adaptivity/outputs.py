@@ -90,8 +90,9 @@ def adapt_outputs[F: Approximation](
         )
         gained = [n for n in factors if (better[n].error or 0.0) < (outputs[n].error or 0.0) / 2]
         outputs |= {name: better[name] for name in gained}
-        if not gained:
+        if not gained and aim == 1:
             break
+        aim = aim if gained else 1  # Near rounding the loop falls short of its aim.
     if unmet(outputs, goal):
         outputs |= _compared(outputs, goal, lambda: measure(adapted, True), "estimate", "bound")
     return outputs
