@@ -8,13 +8,14 @@ from fractions import Fraction
 import numpy as np
 
 from layerfem.adaptivity.goal import Goal
-from layerfem.adaptivity.marching import Accuracy, March, Stopped
-from layerfem.adaptivity.remeshing import initial_values
+from layerfem.adaptivity.local_error import Accuracy
+from layerfem.adaptivity.marching import March, Stopped
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.errors import SolverError
 from layerfem.estimators import in_time
 from layerfem.estimators.conservation import front_scales, is_conservation_law
 from layerfem.fem.interval.history import History
+from layerfem.fem.interval.profiles import initial_profile, profile_of
 from layerfem.fem.interval.slab import Slab, radau
 from layerfem.fem.interval.step import StepSystem
 from layerfem.options import Report
@@ -23,9 +24,11 @@ from layergrid.grid import Floats
 
 # Heuristics. They steer the search, and no error depends on them.
 _IN_SPACE, _IN_TIME = 3e-4, 1e-3  # The first pass's accuracy of a step, in tolerances.
+_FOR_ESTIMATES = 30.0  # An estimate is that much sharper than a bound.
 _FINEST = 1e-15
 _COARSEST = 1e-6
 _RESERVE = 0.2
+_SURVEY = 1e-3
 _MAX_PASSES = 5
 _BEFORE_BLOW_UP = 1e-3  # The share of the time that is left out before a blow-up.
 
@@ -56,7 +59,7 @@ def evolve(equations: TransientEquations, goal: Goal, report: Report | None = No
     """
     obstacle, best, last_bound = in_time.structural_obstacle(equations), None, np.inf
     worth_a_bound = equations.linear or is_conservation_law(equations)
-    share, sizes = 1.0, np.zeros(equations.size)
+    share, sizes = 1.0, _expected_sizes(equations)
     for _ in range(_MAX_PASSES):
         accuracy = _accuracy(equations, goal, share, sizes, bounded=not obstacle)
         march = March(equations, accuracy, report)
@@ -93,14 +96,24 @@ def evolve(equations: TransientEquations, goal: Goal, report: Report | None = No
 @np.errstate(all="ignore")
 def enriched(equations: TransientEquations, history: History) -> History:
     """The solution of higher degrees on the same meshes, as far as Newton's method finds it."""
-    before, slabs = initial_values(equations), []
+    before, slabs = initial_profile(equations), []
     with suppress(SolverError):
         for slab in history.slabs:
             rule = radau(slab.stages + 2)
             system = StepSystem(equations, slab.mesh, slab.degree + 4, rule, before)
-            slabs.append(system.function(newton(system, system.coefficients(slab)).u))
-            before = slabs[-1].end.at
+            u = newton(system, system.coefficients(slab), accuracy=_FINEST).u
+            slabs.append(system.function(u))
+            before = profile_of(slabs[-1].end)
     return replace(history, slabs=slabs)
+
+
+def _expected_sizes(equations: TransientEquations) -> Floats:
+    """A low guess of each unknown's size. One that starts at zero has no scale of its own."""
+    march = March(equations, Accuracy(_SURVEY, _SURVEY, np.zeros(equations.size)))
+    if march.sizes.all():
+        return np.zeros(equations.size)
+    march.survey()
+    return march.sizes / 2
 
 
 def _accuracy(
@@ -111,6 +124,7 @@ def _accuracy(
     sizes = np.maximum(sizes / 2, goal.atol / tol)
     if not goal.tol and (sizes > 0).all():
         tol = float((goal.atol / sizes).min())
+    tol *= 1 if bounded else _FOR_ESTIMATES
     width, crossings = front_scales(equations) if bounded else (np.inf, 1.0)
     space = np.clip(share * tol * _IN_SPACE / crossings, _FINEST, _COARSEST)
     time = np.clip(share * tol * _IN_TIME, 10 * _FINEST, _COARSEST)

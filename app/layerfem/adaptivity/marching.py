@@ -4,25 +4,26 @@ All numbers here are heuristics. The global error is found afterwards, from the 
 """
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
 from fractions import Fraction
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from layerfem.adaptivity import motion, remeshing
+from layerfem.adaptivity.local_error import Accuracy, Trial, judge
 from layerfem.adaptivity.remeshing import MAX_STEP_CELLS
 from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import state_of
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.errors import DivergenceError, SingularError, SolverError
 from layerfem.expressions.arithmetic import DOUBLES
-from layerfem.expressions.symbols import T, X
-from layerfem.fem.basis import increments, table
+from layerfem.fem.basis import table
+from layerfem.fem.interval.admissible import check_parabolic
 from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.profiles import initial_profile, profile_of
 from layerfem.fem.interval.slab import Slab, amplitudes, coordinates, radau
-from layerfem.fem.interval.step import Profile, StepSystem
+from layerfem.fem.interval.step import StepSystem
 from layerfem.mesh.moving import MovingMesh
 from layerfem.mesh.unseen import DataCheck
 from layerfem.options import Report
@@ -36,49 +37,14 @@ MAX_HISTORY_BYTES = 10**9
 _SHORTEST = 1e-13
 _MOST_REJECTIONS = 60
 _NEWTON_STEPS = 8
-_GARBAGE = 1e-3
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """What each step aims at.
-
-    Attributes:
-        space: The last modes in x, relative to the unknown's size.
-        time: The jump at the start of a step, likewise.
-        sizes: What each unknown's size is taken to be at least.
-        front: Errors in time count more in cells wider than this, in proportion.
-    """
-
-    space: float
-    time: float
-    sizes: Floats
-    front: float = math.inf
-
-    @property
-    def degree(self) -> int:
-        """The degree in x. There are few, because each is compiled once."""
-        return 12 if self.space > 1e-13 else 16
-
-    @property
-    def stages(self) -> int:
-        """The stages of a step. Its cost grows like the cube of stages times unknowns."""
-        return 12 if self.time < 1e-8 and len(self.sizes) <= 2 else 8
+_SURVEY_STEPS = 60
+_AIM, _ACCEPTED = 0.2, 5.0
 
 
 class Stopped(SolverError):
     """The steps cannot go on. `blow_up` says whether that is since the solution grows."""
 
     blow_up = False
-
-
-class _Trial(NamedTuple):
-    """A solved step, with its errors over their allowances, by cell."""
-
-    slab: Slab
-    in_space: Floats
-    in_time: Floats
-    garbage: bool
 
 
 class March:
@@ -97,10 +63,11 @@ class March:
         self.unseen, self._data = "", DataCheck(equations)
         self.slabs: list[Slab] = []
         self.sizes = np.zeros(equations.size)
-        self._bytes = 0
+        self._bytes, self._suited = 0, math.inf
         self._state = remeshing.resolved_start(equations, accuracy.degree, self._at_start)
-        self._before: Profile = remeshing.initial_values(equations)
+        self._before = initial_profile(equations)
         self.sizes = self._state.sizes
+        check_parabolic(equations, self._state)
 
     def run(self) -> None:
         """Take all steps.
@@ -118,12 +85,30 @@ class March:
                 mesh = MovingMesh.fixed(grid, origin, now, length)
                 if now > 0:
                     mesh = motion.following_fronts(mesh, self.slabs[-1], self._units(self.sizes))
-                trial, rejected = self._step(self._seeing_data(mesh))
+                trial = self._step(self._seeing_data(mesh))
                 self._accept(trial.slab)
                 now = trial.slab.mesh.finish
                 now = duration if duration - now <= 4 * DOUBLES.epsilon * duration else now
-                length = trial.slab.mesh.length * self._growth(trial, rejected)
+                length = self._next_length(trial)
                 grid = self._next_grid(trial)
+
+    def survey(self) -> None:
+        """Take long steps whatever their errors, to learn how large the unknowns become."""
+        self._data = DataCheck(self.equations, rough=True)
+        with suppress(Stopped):
+            for origin, end in pairwise(self.equations.epochs.places):
+                duration, now, grid = float(end - origin), 0.0, self._state.grid
+                length = duration
+                while now < duration * (1 - 1e-9) and len(self.slabs) < _SURVEY_STEPS:
+                    mesh = MovingMesh.fixed(grid, origin, now, min(length, duration - now))
+                    mesh = self._seeing_data(mesh)
+                    while (trial := self._try(mesh)) is None:
+                        self._check_limits(mesh := mesh.shortened(0.1))
+                    settled = self.sizes.all() and (trial.slab.sizes < 1.5 * self.sizes).all()
+                    self._accept(trial.slab)
+                    now, length, grid = mesh.finish, 4 * mesh.length, mesh.start
+                    if settled:
+                        break
 
     def _first_length(self, origin: Fraction, duration: float) -> float:
         """A step in which Newton's method converges, if u_t stays as it is."""
@@ -158,66 +143,62 @@ class March:
         self.unseen = "interval arithmetic could not show that samples see all of the data"
         return planned
 
-    def _step(self, mesh: MovingMesh) -> tuple[_Trial, bool]:
-        """An acceptable step on this mesh or a finer one, and whether it had to be shortened."""
-        planned, calm, earlier = mesh, mesh.begin > 0, math.inf
+    def _step(self, mesh: MovingMesh) -> Trial:
+        """An acceptable step on this mesh, or on a finer or shorter one."""
+        planned, calm, last = mesh, mesh.begin > 0, None
         for _ in range(_MOST_REJECTIONS):
             self._check_limits(mesh)
-            trial = self._try(mesh)
+            trial = self._try(mesh, last.slab if last and not last.garbage else None)
             if trial is None:
-                mesh = mesh.shortened(0.2)
-                continue
-            in_space, in_time = trial.in_space.max(), trial.in_time.max()
-            if in_space <= 1 and in_time <= 1:
-                return trial, mesh.length < planned.length and mesh.power == 1
-            if not calm and self._is_rough(trial):
+                mesh, last = mesh.shortened(0.2), None
+            elif trial.in_space.max() <= _ACCEPTED and trial.in_time.max() <= _ACCEPTED:
+                return trial
+            elif not calm and self._is_rough(trial):
                 values = trial.slab.modes[:, 0, :, :2].reshape(self.equations.size, -1)
-                others = values[:, [0, -1]]
                 fixed = MovingMesh.fixed(planned.start, mesh.origin, 0.0, mesh.length)
-                mesh, calm = motion.with_fans(self.equations, fixed, self._before, others), True
-                continue
-            # An error in time also shows in x, so the cells wait until shorter steps do not help.
-            cells, stalled, earlier = mesh.cells, in_time > earlier / 2, in_time
-            if in_space > 1 and (in_time <= 2 or stalled or in_space > 1e3 * in_time):
-                marked = trial.in_space > max(0.5, 1e-3 * in_space)
-                mesh = remeshing.refined(mesh, marked, trial.in_space)
-            if in_time > 1 and (mesh.cells == cells or not stalled or trial.garbage):
-                share = (0.3 / in_time) ** (1 / self.accuracy.stages)
-                mesh = mesh.shortened(0.1 if trial.garbage else max(share, 0.1))
-            elif mesh.cells == cells:
+                mesh = motion.with_fans(self.equations, fixed, self._before, values[:, [0, -1]])
+                calm, last = True, None
+            elif (better := self._improved(trial, last)) is mesh:
                 break
+            else:
+                mesh, last = better, trial
         raise self._stopped(mesh, "no step meets the tolerance")
 
-    def _try(self, mesh: MovingMesh) -> _Trial | None:
+    def _improved(self, trial: Trial, last: Trial | None) -> MovingMesh:
+        """The mesh to try after a rejection."""
+        mesh = old = trial.slab.mesh
+        in_space, in_time = trial.in_space.max(), trial.in_time.max()
+        shortened = last is not None and last.slab.mesh.length > mesh.length
+        stalled = last is not None and in_time > last.in_time.max() / 2
+        # An error in time also shows in x, so the cells wait until shorter steps do not help.
+        if in_space > 1 and (in_time <= 30 or stalled or in_space > 1e3 * in_time):
+            marked, excess = trial.in_space > max(1, 1e-3 * in_space), trial.in_space
+            if last and not shortened and in_space > last.in_space.max() / 2:
+                # A thin cell may only show the error of a wide neighbour.
+                wider = remeshing.wider_neighbours(mesh.end, marked)
+                marked, excess = marked | wider, np.inf + excess
+            mesh = remeshing.refined(mesh, marked, excess)
+        mesh = old if mesh.cells == old.cells else mesh
+        if in_time > 1 and (mesh is old or trial.garbage or not (stalled and shortened)):
+            share = (_AIM / in_time) ** (1 / max(self.accuracy.stages - 4, 4))
+            mesh = mesh.shortened(0.1 if trial.garbage else max(share, 0.1))
+        return mesh
+
+    def _try(self, mesh: MovingMesh, near: Slab | None = None) -> Trial | None:
         accuracy, rule = self.accuracy, radau(self.accuracy.stages)
         system = StepSystem(self.equations, mesh, accuracy.degree, rule, self._before)
         try:
             aim = max(accuracy.space / 100, 4 * DOUBLES.epsilon)
-            u = newton(system, system.first_guess(), accuracy=aim, max_steps=_NEWTON_STEPS).u
+            u = system.coefficients(near) if near and not system.linear else system.first_guess()
+            u = newton(system, u, accuracy=aim, max_steps=_NEWTON_STEPS).u
         except (DivergenceError, SingularError):
             return None
-        slab, own = system.function(u), u[:, :, :-1]
+        slab = system.function(u)
         if not np.isfinite(slab.modes).all():
             return None
-        units = self._units(np.maximum(self.sizes, slab.sizes))[:, None]
-        noise = self._noise(own[:, -1], mesh.end, X in self.equations.varies_with)
-        if T in self.equations.varies_with:
-            noise += 8 * DOUBLES.epsilon * mesh.finish / mesh.length * amplitudes(slab.modes[:, 1])
-        start = slab.coefficients(np.zeros(1))[:, 0] @ system.gauss.derivatives[0]
-        jumps = np.abs(start - system.before).max(axis=-1)
-        jumps *= np.outer(self.equations.evolves, ~mesh.in_fan)
-        errors = np.maximum(jumps, amplitudes(slab.modes[:, -1]) / 4)
-        weights = np.maximum(mesh.end.widths / accuracy.front, 1.0)
-        # A jump also holds the rounding of the nodes, and what the last cells did not resolve.
-        floor = 4 * (self._noise(own[:, -1], mesh.end, True) + noise)
-        in_time = errors / (np.maximum(accuracy.time / weights, accuracy.space) * units + floor)
-        spills = remeshing.spills(slab, own[:, -1]) * np.array(self.equations.diffuses)[:, None]
-        in_space = np.maximum(remeshing.tails(own).max(axis=1), spills)
-        in_space /= accuracy.space * units + noise
-        garbage = bool((errors > _GARBAGE * units).any())
-        return _Trial(slab, in_space.max(axis=0), in_time.max(axis=0), garbage)
+        return judge(system, slab, accuracy, self._units(np.maximum(self.sizes, slab.sizes)))
 
-    def _is_rough(self, trial: _Trial) -> bool:
+    def _is_rough(self, trial: Trial) -> bool:
         """Whether the errors of a first step are large beside an end or a jump of the data."""
         nodes = at_places(trial.slab.mesh.start, self.equations.breakpoints.places)
         errors = np.maximum(trial.in_space, trial.in_time)
@@ -226,25 +207,29 @@ class March:
     def _accept(self, slab: Slab) -> None:
         self.slabs.append(slab)
         self.sizes = np.maximum(self.sizes, slab.sizes)
-        self._state, self._before = slab.end, slab.end.at
+        self._state, self._before = slab.end, profile_of(slab.end)
         self._bytes += slab.modes.nbytes
         if self._report:
             start, end = self.equations.span
             done = (float(slab.mesh.origin - start) + slab.mesh.finish) / float(end - start)
             self._report(round(100 * done), 100, f"step {len(self.slabs):,}, per cent of the time")
 
-    def _growth(self, trial: _Trial, rejected: bool) -> float:
-        gain = (0.25 / max(trial.in_time.max(), 1e-30)) ** (1 / self.accuracy.stages)
-        if trial.slab.mesh.power == 2:
-            return 1.0
-        # Below some size the errors are noise, and say nothing about a longer step.
-        return min(max(gain, 4.0 if trial.in_time.max() < 0.02 else 0), 1.1 if rejected else 4.0)
+    def _next_length(self, trial: Trial) -> float:
+        """The length that would have suited this step, changed as it did since the last one."""
+        mesh, order = trial.slab.mesh, self.accuracy.stages - 2
+        suited = mesh.length * (_AIM / max(trial.in_time.max(), 1e-9)) ** (1 / order)
+        trend = np.clip(suited / self._suited, 0.5, 2.5) if mesh.begin > 0 else 1.0
+        self._suited = suited / 2 if mesh.power == 2 else suited
+        return min(float(0.7 * mesh.length if mesh.power == 2 else suited * trend), 6 * mesh.length)
 
-    def _next_grid(self, trial: _Trial) -> Grid:
+    def _next_grid(self, trial: Trial) -> Grid:
         w = self._state
-        allowed = self.accuracy.space * self._units(self.sizes)[:, None]
-        allowed = allowed + self._noise(w.coefficients, w.grid, X in self.equations.varies_with)
-        grid = remeshing.with_buffers(remeshing.coarsened(w, allowed), w, allowed)
+        grid = remeshing.coarsened(w, trial.allowed, graded=trial.convective)
+        if len(cells := np.flatnonzero(trial.in_space > 0.7)):
+            middles = w.grid.inside(cells, 0.5)
+            index = np.append(grid.index, middles.index)
+            grid = Grid.from_offsets(grid.anchors, index, np.append(grid.offsets, middles.offsets))
+        grid = remeshing.with_buffers(grid, w, trial.allowed, graded=trial.convective)
         return grid.union(grid) if len(trial.slab.mesh.motion) else grid
 
     def _units(self, sizes: Floats) -> Floats:
@@ -252,15 +237,7 @@ class March:
 
     def _at_start(self, w: Field) -> Floats:
         units = self._units(w.sizes)[:, None]
-        return self.accuracy.space / 4 * units + self._noise(w.coefficients, w.grid, True) / 4
-
-    def _noise(self, coefficients: Floats, grid: Grid, with_places: bool) -> Floats:
-        """By unknown and cell: the rounding of the values, and if asked that of x."""
-        noise = amplitudes(coefficients)
-        if with_places:
-            reach = np.maximum(np.abs(grid.offsets[:-1]), np.abs(grid.offsets[1:]))
-            noise = noise + np.abs(increments(coefficients)).sum(axis=-1) * reach / grid.widths
-        return 2 * DOUBLES.epsilon * noise
+        return self.accuracy.space / 2 * units + 2 * DOUBLES.epsilon * amplitudes(w.coefficients)
 
     def _check_limits(self, mesh: MovingMesh) -> None:
         if len(self.slabs) >= MAX_STEPS or self._bytes > MAX_HISTORY_BYTES:

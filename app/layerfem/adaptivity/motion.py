@@ -13,10 +13,9 @@ from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import state_of
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.expressions.arithmetic import DOUBLES
-from layerfem.expressions.symbols import X
 from layerfem.fem.basis import increments, table
+from layerfem.fem.interval.profiles import Profile
 from layerfem.fem.interval.slab import Slab, coordinates, in_time, legendre_table, radau
-from layerfem.fem.interval.step import Profile
 from layerfem.mesh.moving import MovingMesh
 from layerfem.problem.compiled import Entry
 from layergrid.grid import Floats
@@ -27,6 +26,8 @@ _FAN = np.array([1.5, 3.2, 5.2, 8.0, 12.5])
 _FAN_SHARE = 0.4
 _BESIDE = np.array([1e-3, 1 - 1e-3])
 _SPEED_DEGREE = 4
+_FAINTEST = 1e-7
+_SOFT, _RIGID = 0.01, 20.0
 _WORTH_MOVING = 0.4
 _MOST_STRAIN = 3.0
 
@@ -80,7 +81,7 @@ def _scales(
 ) -> tuple[Floats, Floats]:
     """Beside both ends of each cell: each k/a, and the rate at which other terms start to count."""
     where = coordinates(equations, mesh, np.array([1e-6]), _BESIDE)
-    own, size = before(where[X]), equations.size
+    own, size = before(mesh.start, _BESIDE)[:, None], equations.size
     diffusivities, rates = [], [np.full((mesh.cells, 2), 1e-300)]
     for values in own, *(0 * own + column[:, None, None, None] for column in others.T):
         state = state_of([values, 0 * own, 0 * own])
@@ -129,21 +130,26 @@ def following_fronts(mesh: MovingMesh, last: Slab, sizes: Floats) -> MovingMesh:
 
 
 def _front_speeds(slab: Slab, sizes: Floats) -> Floats | None:
-    """By stage and node: the v that makes u_t + v u_x small without straining the thin cells.
+    """By stage and node: the v that makes u_xt + v u_xx small without straining the thin cells.
 
-    It minimises the sum over the cells of mean((u_t + v u_x)^2) + stiffness (Δv/h)^2. None if that
-    does not remove most of u_t.
+    It minimises the sum over the cells of weight * mean((u_xt + v u_xx)^2) + stiffness (Δv/h)^2.
+    The slope is used, and weights favour faint features, since a travelling kink shortens the
+    steps as a front does. None if v does not remove most of u_xt where that is large.
     """
     mesh, rule = slab.mesh, radau(slab.stages)
-    gauss, widths = table(slab.degree, ("gauss", slab.degree + 4)), mesh.widths(rule.stages)
-    own = slab.coefficients(rule.stages) / sizes[:, None, None, None]
-    u_x = increments(own) @ gauss.derivatives[1] / widths[..., None]
-    u_s = in_time(rule.derivative, own - own[:, -1:]) @ gauss.derivatives[0]
-    u_t = (u_s - mesh.velocities(rule.stages, gauss.points) * u_x) / mesh.length
-    xx, xt, tt = (p.sum(axis=0) @ gauss.weights for p in (u_x * u_x, u_x * u_t, u_t * u_t))
-    if not (tt[-1].max() > 0 and (xx * xt * xt)[-1].max() > 0):
+    gauss, widths = table(slab.degree, ("gauss", slab.degree)), mesh.widths(rule.stages)
+    own = increments(slab.coefficients(rule.stages)) / sizes[:, None, None, None]
+    bends = own @ gauss.derivatives[2] / widths[..., None]
+    slopes = own @ gauss.derivatives[1] / widths[..., None]
+    in_s = in_time(rule.derivative, slopes - slopes[:, -1:]) * widths[..., None]
+    rates = (in_s - mesh.velocities(rule.stages, gauss.points) * bends) / mesh.length
+    xx, xt, tt = (p.sum(axis=0) @ gauss.weights for p in (bends**2, bends * rates, rates**2))
+    heights = np.sqrt(xx.max(axis=0)) * widths[-1] + _FAINTEST
+    xx, xt, tt = (p / heights**1.5 for p in (xx, xt, tt))
+    if not tt[-1].max() > 0:
         return None
-    stiffness = (0.05 + 30 * np.sqrt(xx / xx.max())) / widths**2
+    thin = np.clip(1 - 8 * widths[-1] / widths[-1].sum(), 0, 1)
+    stiffness = (_SOFT + _RIGID * thin * np.sqrt(heights - _FAINTEST)) / widths**2
     diagonal, coupling, load = np.zeros((3, len(widths), mesh.cells + 1))
     for side in slice(None, -1), slice(1, None):
         diagonal[:, side] += xx / 4 + stiffness
@@ -158,4 +164,6 @@ def _front_speeds(slab: Slab, sizes: Floats) -> Floats | None:
         return None
     v = (speeds[-1, :-1] + speeds[-1, 1:]) / 2
     left = tt[-1] + 2 * v * xt[-1] + v * v * xx[-1]
-    return speeds if left.max() < _WORTH_MOVING**2 * tt[-1].max() else None
+    best = np.argmax(tt[-1] - left)
+    gains = left[best] < _WORTH_MOVING**2 * tt[-1, best] and left.max() < 10 * tt[-1, best]
+    return speeds if gains else None

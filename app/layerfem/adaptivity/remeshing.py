@@ -7,14 +7,10 @@ import numpy as np
 
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.errors import SolverError
-from layerfem.expressions.arithmetic import DOUBLES
-from layerfem.expressions.evaluator import Coordinate
-from layerfem.expressions.symbols import X
 from layerfem.fem.basis import Table, increments, table
-from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.slab import Slab, initial_grid
-from layerfem.fem.interval.step import Profile
+from layerfem.fem.interval.profiles import Profile, initial_grid, initial_profile
+from layerfem.fem.interval.slab import Slab
 from layerfem.fem.protocols import Marks
 from layerfem.mesh.moving import MovingMesh
 from layergrid import Grid
@@ -24,7 +20,7 @@ type Allowance = Callable[[Field], Floats]
 """The tail that each unknown may have in each cell."""
 
 MAX_STEP_CELLS = 2000
-_MERGE_BELOW = 0.1
+_MERGE_BELOW = 0.05
 _GRADING = 0.15
 _ABRUPT = 20.0  # A ratio of neighbouring widths.
 _BUFFER = 2.5
@@ -36,31 +32,10 @@ def tails(coefficients: Floats) -> Floats:
     return np.abs(coefficients[..., -2:]).sum(axis=-1) / (2 * coefficients.shape[-1])
 
 
-def initial_values(equations: TransientEquations) -> Profile:
-    """The unknowns at the start.
-
-    Raises:
-        InputError: At points where they are not finite.
-    """
-
-    def values(x: Coordinate) -> Floats:
-        found = equations.values(equations.initial, DOUBLES, {X: x}, {})
-        result = np.array([np.broadcast_to(value, np.shape(x.offsets)) for value in found])
-        if not (finite := np.isfinite(result).all(axis=0)).all():
-            places = np.array(x.anchors, dtype=float)[x.index] + x.offsets
-            equations.refuse(
-                f"the initial value is not finite near {places[~finite][0]:.6g}; check for a"
-                " division by zero, or a root or logarithm of a negative number"
-            )
-        return result
-
-    return values
-
-
-def interpolant(equations: TransientEquations, grid: Grid, degree: int, profile: Profile) -> Field:
+def interpolant(grid: Grid, degree: int, profile: Profile) -> Field:
     """The nearest polynomial in each cell, which need not meet its neighbours."""
     points, fit = _fit(degree)
-    values = profile(Cells(grid, DOUBLES, equations.breakpoints).coordinate(points))
+    values = profile(grid, points.points)
     coefficients = (values - values[..., :1]) @ fit
     coefficients[..., :2] += values[..., :1]
     return Field(grid, coefficients)
@@ -72,9 +47,9 @@ def resolved_start(equations: TransientEquations, degree: int, allowance: Allowa
     Raises:
         SolverError: If that takes too many cells.
     """
-    profile, grid = initial_values(equations), initial_grid(equations)
+    profile, grid = initial_profile(equations), initial_grid(equations)
     for _ in range(_MAX_LEVELS):
-        w = interpolant(equations, grid, degree, profile)
+        w = interpolant(grid, degree, profile)
         excess = (tails(w.coefficients) / allowance(w)).max(axis=0)
         mesh = refined(MovingMesh.fixed(grid, equations.span[0], 0.0, 1.0), excess > 1, excess)
         if mesh.cells == grid.cells:
@@ -86,7 +61,7 @@ def resolved_start(equations: TransientEquations, degree: int, allowance: Allowa
             )
         grid = mesh.start
     while (grid := coarsened(w, allowance(w) / _MERGE_BELOW)).cells < w.grid.cells:
-        w = interpolant(equations, grid, degree, profile)
+        w = interpolant(grid, degree, profile)
     return w
 
 
@@ -131,14 +106,21 @@ def spills(slab: Slab, coefficients: Floats) -> Floats:
     )
 
 
-def with_buffers(grid: Grid, w: Field, allowed: Floats) -> Grid:
-    """A spare cell wherever a layer of w fills the last thin one before a far wider one."""
+def with_buffers(grid: Grid, w: Field, allowed: Floats, *, graded: bool) -> Grid:
+    """A spare cell wherever a layer of w fills the last thin one before a far wider one.
+
+    If `graded`, as many as it takes for no cell to be far wider than its neighbour.
+    """
     rough = _is_rough(w, allowed)[w.grid.locate(grid.inside(np.arange(grid.cells), 0.5))[0]]
-    beside = _neighbours(grid.widths)
-    wanted = (beside < grid.widths / _ABRUPT) & (_neighbours(1.0 * rough) == 1)
-    sides, cells = np.nonzero(wanted)
-    moves = _BUFFER * beside[wanted] * (1 - 2 * sides)
-    return grid.insert(cells + sides, moves) if len(cells) else grid
+    wanted, growth = _neighbours(1.0 * rough) == 1, _BUFFER
+    for _ in range(_MAX_LEVELS if graded else 1):
+        beside = _neighbours(grid.widths)
+        sides, cells = np.nonzero((beside < grid.widths / _ABRUPT) & (wanted | graded))
+        if not len(cells):
+            break
+        grid = grid.insert(cells + sides, growth * beside[sides, cells] * (1 - 2 * sides))
+        wanted, growth = np.zeros((2, grid.cells), dtype=bool), 0.4 * _ABRUPT
+    return grid
 
 
 def _neighbours(values: Floats) -> Floats:
@@ -151,7 +133,7 @@ def _is_rough(w: Field, allowed: Floats) -> Marks:
     return (np.abs(w.coefficients[..., 5:]).sum(axis=-1) > 10 * allowed).any(axis=0)
 
 
-def coarsened(w: Field, allowed: Floats) -> Grid:
+def coarsened(w: Field, allowed: Floats, *, graded: bool = False) -> Grid:
     """The grid without those nodes whose two cells one polynomial serves with room to spare."""
     grid, (samples, fit) = w.grid, _fit(w.degree)
     points = samples.points
@@ -168,6 +150,9 @@ def coarsened(w: Field, allowed: Floats) -> Grid:
     rough = rough | (_neighbours(1.0 * rough) == 1).any(axis=0)
     abrupt = _ABRUPT / 2 * np.minimum(first, second)[:, 0] < np.maximum(first, second)[:, 0]
     excess[abrupt & np.where(first[:, 0] < second[:, 0], rough[:-1], rough[1:])] = np.inf
+    if graded:
+        outer = _neighbours(grid.widths)
+        excess[(first + second)[:, 0] > _ABRUPT * np.minimum(outer[0, :-1], outer[1, 1:])] = np.inf
     keep = np.ones(grid.cells + 1, dtype=bool)
     for node in 1 + np.argsort(excess)[: np.count_nonzero(excess < _MERGE_BELOW)]:
         keep[node] = not (keep[node - 1] and keep[node + 1])
@@ -179,3 +164,8 @@ def _fit(degree: int) -> tuple[Table, Floats]:
     """Points of a cell, and what takes values there to the nearest polynomial's modes."""
     points = table(degree, ("chebyshev", 2 * degree + 1))
     return points, np.linalg.pinv(points.derivatives[0])
+
+
+def wider_neighbours(grid: Grid, marked: Marks) -> Marks:
+    """The cells beside a marked one that is clearly thinner."""
+    return (_neighbours(np.where(marked, grid.widths, np.inf)) < grid.widths / 3).any(axis=0)

@@ -23,7 +23,7 @@ from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import ZERO, T, X, symbols_in, unknown
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
-from layerfem.fem.interval.slab import initial_grid
+from layerfem.fem.interval.profiles import initial_grid
 from layerfem.mesh import rules
 from layerfem.problem.compiled import Entry
 from layergrid.grid import Floats

@@ -77,13 +77,14 @@ class SlabBarrier:
         """
         fan = bool(self.residual.slab.mesh.in_fan.any())
         best, _ = self._checked(self._scaled_bells() if fan else None, start)
-        stiff = np.array([o.stiffness * self._pace[-1] > _STIFF for o in self.operators])
+        stiffness = np.array([np.abs(o.stiffness) + 1 / self._pace[-1] for o in self.operators])
+        stiff = stiffness * self._pace[-1] > _STIFF
         carried = self._integrate(start, np.zeros((len(self._pace), len(start))))[-1]
         if fan or not stiff.any() or (best.at_end <= carried + enough).all():
             return best
         loads = 1.5 * stiff * self._by_cell(self._unpaid(None, self._cusps(None, start)))
         with suppress(SingularError):
-            response = responses(self.residual)
+            response = responses(self.residual, stiffness)
             for _ in range(_REPAIRS):
                 found, unpaid = self._checked(response(loads), start)
                 if (found.at_end / enough).max() < (best.at_end / enough).max():

@@ -56,13 +56,13 @@ def natural_load(operator: Operator) -> Array:
     return diffusion * residual.cells.widths / residual.equations.length + convection + reaction
 
 
-def _joined(operator: Operator, loads: Array) -> Array:
+def joined(scale: Array, loads: Array) -> Array:
     """A load for each end of each cell, at least the cell's own, continuous where that matters.
 
     A jump in the load would give z a layer that the mesh does not resolve. Beside a far smaller
     cell the jump stays, since that cell resolves it.
     """
-    ratio = operator.scale[:, :-1] / operator.scale[:, 1:]
+    ratio = scale[:, :-1] / scale[:, 1:]
     sides = np.stack([loads, loads], axis=-1)
     sides[:, :-1, 1] = np.maximum(
         loads[:, :-1], loads[:, 1:] * np.minimum(1, _RESOLVES_A_JUMP * ratio)
@@ -88,7 +88,7 @@ def _repaired_barrier(
     unit = float(np.append(needed / operator.scale, corrections.dirichlet_defects).max()) or 1.0
     loads = needed / unit
     floor = natural_load(operator)
-    base = _precise_response(operator, jacobian, _joined(operator, floor), 1.0)
+    base = _precise_response(operator, jacobian, joined(operator.scale, floor), 1.0)
     t = operator.residual.points.points
     share = 0.0
     # Cells that are tiny even for the diffusion spoil the solve by rounding; correct that first.
@@ -96,11 +96,11 @@ def _repaired_barrier(
         jacobian.arithmetic is not DOUBLES or (operator.scale < _WELL_SCALED * floor).all()
     )
     for repair in range(_REPAIRS):
-        sides = _joined(operator, loads)
+        sides = joined(operator.scale, loads)
         shape = _precise_response(operator, jacobian, sides, corrections.dirichlet_defects / unit)
         # Some of the natural load keeps M z clear of zero where the demand is negligible.
         share = share or float((_height(shape) / _height(base)).min() or 1.0)
-        sides = sides + share * _joined(operator, floor)
+        sides = sides + share * joined(operator.scale, floor)
         expected = sides[..., :1] * (1 - t) + sides[..., 1:] * t
         shape = shape + share * base
         for _ in range(_REFINEMENTS if repair else 0):

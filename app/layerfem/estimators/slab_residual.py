@@ -15,14 +15,13 @@ from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import Symbol, T, X
 from layerfem.expressions.tape import Tape
 from layerfem.fem.basis import increments, table
-from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.profiles import from_nodes, initial_grid, profile_of
 from layerfem.fem.interval.sampling import sampling_table
 from layerfem.fem.interval.slab import (
     Slab,
     coordinates,
     in_time,
-    initial_grid,
     legendre_table,
     time_coordinate,
 )
@@ -199,14 +198,20 @@ def jump_into(equations: TransientEquations, slab: Slab, before: Field | None) -
     grid = after.grid if same else after.grid.union(earlier)
     # Gauss points stay clear of the nodes, where an unknown that does not diffuse may jump.
     gauss = table(slab.degree, ("gauss", 2 * slab.degree + 9))
-    where = Cells(grid, DOUBLES, equations.breakpoints).coordinate(gauss)
-    own = after.coefficients @ gauss.derivatives[0] if same else after.at(where)
+    own = (
+        after.coefficients @ gauss.derivatives[0] if same else profile_of(after)(grid, gauss.points)
+    )
     if before is None:
+        where = from_nodes(equations, grid, gauss.points)
         found = equations.values(equations.initial, INTERVALS, _rounded({X: where}), {})
         low, high = stacked(found, own.shape[1:])
         gaps = np.maximum(high - own, own - low)
     else:
-        other = before.coefficients @ gauss.derivatives[0] if same else before.at(where)
+        other = (
+            before.coefficients @ gauss.derivatives[0]
+            if same
+            else profile_of(before)(grid, gauss.points)
+        )
         gaps = np.abs(own - other)
     gaps += DOUBLES.epsilon * np.abs(own)
     return Jump(gaps.max(axis=(1, 2)), gaps @ gauss.weights @ grid.widths)

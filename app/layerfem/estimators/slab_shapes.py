@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from layerfem.estimators.shapes import joined
 from layerfem.estimators.slab_operator import SlabOperator
 from layerfem.estimators.slab_residual import Samples, SlabResidual, sample
+from layerfem.fem.interval.profiles import profile_of
 from layerfem.fem.interval.sampling import sampling_table
 from layerfem.fem.interval.slab import radau
 from layerfem.fem.interval.step import StepSystem
@@ -54,7 +56,7 @@ def bells(operators: list[SlabOperator]) -> Samples:
     return Samples(*parts)
 
 
-def responses(residual: SlabResidual) -> Callable[[Floats], Samples]:
+def responses(residual: SlabResidual, stiffness: Floats) -> Callable[[Floats], Samples]:
     """What takes a load, by unknown and cell, to the discrete z with L z = load that starts at 0.
 
     The load is first made continuous, so that z has no layers of its own.
@@ -63,15 +65,14 @@ def responses(residual: SlabResidual) -> Callable[[Floats], Samples]:
         SingularError: If the step's Jacobian cannot be factored.
     """
     slab = residual.slab
-    rule, before = radau(slab.stages), slab.at(0.0).at
+    rule, before = radau(slab.stages), profile_of(slab.at(0.0))
     system = StepSystem(residual.equations, slab.mesh, slab.degree, rule, before)
     u = system.coefficients(slab)
     jacobian, t = system.linearise(u), system.gauss.points
 
     def response(loads: Floats) -> Samples:
-        padded = np.pad(loads, ((0, 0), (1, 1)))
-        at_nodes = np.maximum(padded[:, :-1], padded[:, 1:])[:, None, :, None]
-        load = at_nodes[:, :, :-1] * (1 - t) + at_nodes[:, :, 1:] * t
+        sides = joined(stiffness, loads)[:, None]
+        load = sides[..., :1] * (1 - t) + sides[..., 1:] * t
         z = sample(system.function(jacobian.solve(system.source(u, load))), residual.s)
         return z._replace(value=z.value - z.value.min(axis=(1, 2, 3), keepdims=True))
 

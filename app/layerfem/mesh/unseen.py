@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from ufl.core.expr import Expr
 
 from layerfem.coefficients.breakpoints import at_places
@@ -24,7 +23,6 @@ _DEGREE = 20
 _POLYNOMIAL_UP_TO = 8
 _TYPICAL = 0.371
 _TIMES = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _TIMES - 1, len(_TIMES) - 1))
 
 
 class DataCheck:
@@ -32,10 +30,14 @@ class DataCheck:
 
     A term such as x - t/2 stays small along a moving cell, which an enclosure of x and of t would
     not show. So each such term is a variable of its own, with its range along the cell.
+
+    Args:
+        equations: The problem.
+        rough: Measure the data by its largest enclosure so far, which may be far too large.
     """
 
-    def __init__(self, equations: TransientEquations) -> None:
-        self.equations = equations
+    def __init__(self, equations: TransientEquations, *, rough: bool = False) -> None:
+        self.equations, self._rough, self._tops = equations, rough, np.zeros(())
         terms = [*equations.weak.expressions, *equations.conditions.expressions]
         self._frames = {node: symbol(f"frame {k}") for k, node in enumerate(_frames_in(terms))}
         paths = [substitute(node, {X: ZERO}) for node in self._frames]
@@ -70,8 +72,8 @@ class DataCheck:
             where = {X: x, T: at_times(mesh.times(_TIMES)[:, None, None])}
             found = equations.evaluator(self._frame_tape)(DOUBLES, where)
             for name, values in zip(self._frames.values(), found, strict=True):
-                lines = values @ np.array([[0.5, -0.5], [0.5, 0.5]])
-                state[name] = np.einsum("kt,tcm->ckm", _TO_SERIES, lines)[None]
+                low, high = values.min(axis=(0, 2)), values.max(axis=(0, 2))
+                state[name] = np.stack([high + low, high - low], axis=-1)[None, :, None] / 2
         # Each cell's path, measured from the end that is nearer to its anchor.
         nearer = np.abs(ends.offsets).max(axis=0).argmin(axis=-1)
         cells = np.arange(mesh.cells)
@@ -88,10 +90,12 @@ class DataCheck:
         }
         along, ranges = remainders(equations.evaluator(self._tape), boxes, _DEGREE, state)
         tops = np.array(
-            [np.max(r.mignitude, where=np.isfinite(r.width), initial=0) for r in ranges]
+            [np.max(r.magnitude, where=np.isfinite(r.width), initial=0) for r in ranges]
         )
         tops[size : 2 * size] += tops[2 * size : 3 * size] * sizes / mesh.length
         tops[3 * size : len(tops) - len(self._frames)] += 1e-3 * sizes.min()
+        if self._rough:
+            tops = self._tops = np.maximum(tops, self._tops)
         ratios = along[:, :, 0] / (accuracy * tops + 1e-300)[:, None, None]
         excess = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=0)
         # Beside a place where a formula is singular no box would do. The samples must serve.

@@ -1,7 +1,7 @@
 """The solution during one time step: polynomials in x and in time on a moving mesh."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from numpy.polynomial import legendre
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import Symbol, T, X
-from layerfem.fem.interval import placement
 from layerfem.fem.interval.field import Field
 from layerfem.mesh.moving import MovingMesh
 from layergrid.grid import Floats, Grid
@@ -130,11 +129,3 @@ def coordinates(
     pieces = breakpoints.of_cells(mesh.end)[:, None]
     x = Coordinate(points.anchors, points.index, points.offsets, breakpoints.probes, pieces)
     return {X: x, T: time_coordinate(equations, mesh, s[:, None, None])}
-
-
-@lru_cache(maxsize=8)
-def initial_grid(equations: TransientEquations) -> Grid:
-    """Coarse cells, on which samples see every feature of the initial values."""
-    grid = placement.coarse_cells(equations.problem, equations.anchors)
-    evaluator = equations.evaluator(equations.initial.values)
-    return placement.resolve_data(evaluator, grid, equations.breakpoints)

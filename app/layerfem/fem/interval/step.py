@@ -1,7 +1,6 @@
 """The discrete equations of one time step: Galerkin in x, on moving cells, and dG in time."""
 
-from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -12,13 +11,13 @@ from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import Symbol, T, X
 from layerfem.fem.basis import increments, table
 from layerfem.fem.interval.elements import element_matrices
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.profiles import Profile, profile_of
 from layerfem.fem.interval.slab import Slab, TimeRule, coordinates, in_time, time_coordinate
 from layerfem.fem.interval.step_jacobian import StepJacobian
 from layerfem.mesh.moving import MovingMesh
+from layerfem.problem.compiled import Entry
 from layergrid.grid import Floats
-
-type Profile = Callable[[Coordinate], Floats]
-"""Gives the unknowns at points in x."""
 
 _NORMAL = np.array([-1.0, 1.0])
 
@@ -41,6 +40,8 @@ class StepSystem:
         degree: The degree in x.
         rule: The stages.
         before: The unknowns just before the step.
+        damped: Give the last mode of each cell the viscosity of an upwind scheme. Without it, an
+            error at an outflow would spread through all cells in which convection dominates.
     """
 
     arithmetic = DOUBLES
@@ -52,14 +53,18 @@ class StepSystem:
         degree: int,
         rule: TimeRule,
         before: Profile,
+        *,
+        damped: bool = True,
     ) -> None:
         self.equations, self.mesh, self.degree, self.rule = equations, mesh, degree, rule
         self.linear = equations.linear
         self.gauss = table(degree, ("gauss", degree + 4))
         s, points = rule.stages, self.gauss.points
         self.where = coordinates(equations, mesh, s, points)
-        self.before = before(coordinates(equations, mesh, np.zeros(1), points)[X])[:, 0]
-        self._widths, self._pace = mesh.widths(s)[..., None], mesh.pace(s)[:, None, None]
+        self.before = before(mesh.start, points)
+        # What does not change during the step is kept, and assembled, only once.
+        self._widths = mesh.widths(s if len(mesh.motion) else s[:1])[..., None]
+        self._pace = mesh.pace(s if mesh.power > 1 else s[:1])[:, None, None]
         self._velocities = mesh.velocities(s, points)
         self._lift = rule.lift[:, None, None] * mesh.start.widths[:, None]
         pieces = np.array([0, len(equations.breakpoints.probes) - 1])
@@ -72,6 +77,33 @@ class StepSystem:
         self._data = self._weak.data(DOUBLES, self.where)
         # An unknown that does not diffuse may jump where the data does.
         self._separate = np.diff(equations.breakpoints.of_cells(mesh.end)) > 0
+        self._damping = np.zeros((equations.size, 1, 1))
+        if damped:
+            k, b, _, a = self.scales
+            upwind = np.maximum(b - 2 * degree * np.abs(k) / self._widths[..., 0], 0.0)
+            signs = np.sign(np.where(k == 0, a, k))
+            self._damping = signs * self._pace[..., 0] * upwind / (2 * (2 * degree - 1) ** 2)
+
+    @cached_property
+    def scales(self) -> Floats:
+        """k, |b|, |c| and a of a u_t - k u_xx + b u_x + c u, as the moving nodes see it.
+
+        They are means by unknown, stage and cell, for the values before the step.
+        """
+        equations, size = self.equations, self.equations.size
+        state = self._sample(self.first_guess())[0]
+        capacities = self._weak.finish(DOUBLES, self._data, state)[2 * size :]
+        partials = equations.jacobian(equations.weak, DOUBLES, self.where, state)
+        scales = np.empty((4, size, len(self.rule.stages), self.mesh.cells))
+        for i, a in enumerate(capacities):
+            k, in_flux, b, c = (
+                partials.get(Entry(row, i, order), 0.0)
+                for row, order in ((i, 1), (i, 0), (size + i, 1), (size + i, 0))
+            )
+            drift = b - in_flux - a * self._velocities / self._pace
+            for row, term in enumerate((k, np.abs(drift), np.abs(c), a)):
+                scales[row, i] = (term * self.gauss.weights).sum(axis=-1)
+        return np.nan_to_num(scales, posinf=0.0, neginf=0.0)
 
     def first_guess(self) -> Floats:
         """The values before the step, carried along by the nodes."""
@@ -79,9 +111,14 @@ class StepSystem:
         return self._packed(np.repeat(own[:, None], len(self.rule.stages), axis=1))
 
     def coefficients(self, w: Slab) -> Floats:
-        """The stage values of a function on this mesh, which may be of lower degrees."""
-        padding = (0, 0), (0, 0), (0, 0), (0, self.degree - w.degree)
-        return self._packed(np.pad(w.coefficients(self.rule.stages), padding))
+        """The stage values of a function of lower degrees, or on a longer or a coarser step."""
+        reach = (self.mesh.length / w.mesh.length) ** (1 / w.mesh.power)
+        own = w.coefficients(reach * self.rule.stages)
+        if w.mesh.cells == self.mesh.cells:
+            return self._packed(np.pad(own, ((0, 0), (0, 0), (0, 0), (0, self.degree - w.degree))))
+        stages = Field(w.mesh.grid_at(reach), own.reshape(-1, *own.shape[2:]))
+        found = profile_of(stages)(self.mesh.end, self.gauss.points) @ _projection(self.degree)
+        return self._packed(found.reshape(*own.shape[:2], *found.shape[1:]))
 
     def function(self, u: Floats) -> Slab:
         """The function with these stage values."""
@@ -102,6 +139,7 @@ class StepSystem:
             result[i, :, :-1] = (capacity * change[i] + self._pace * self._widths * lower) @ values
             if equations.diffuses[i]:
                 result[i, :, :-1] += (self._pace * flux) @ slopes
+        result[:, :, :-1, -1] += self._damping * u[:, :, :-1, -1]
         at_ends, fluxes = _at_ends(u), u[:, :, -1, :2].copy()
         if any(equations.natural):
             natural = equations.values(equations.fluxes, DOUBLES, self._ends, state_of(at_ends))
@@ -142,6 +180,7 @@ class StepSystem:
         for (i, j), block in blocks.items():
             diagonal = np.einsum("casbs->scab", local[:, :, i, :, :, j])
             diagonal += element_matrices(self.degree, block)
+            diagonal[..., -1, -1] += self._damping[i] * (i == j)
         separate = np.outer(self._separate, np.logical_not(equations.diffuses))
         return StepJacobian(local, self._border(u), separate)
 

@@ -1,0 +1,58 @@
+"""Refusing a time-dependent problem that is not parabolic, before its first step."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from layerfem.coefficients.equations import state_of
+from layerfem.coefficients.transient import TransientEquations
+from layerfem.expressions.arithmetic import DOUBLES
+from layerfem.fem.basis import table
+from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.slab import coordinates
+from layerfem.fem.protocols import Marks
+from layerfem.mesh.moving import MovingMesh
+from layerfem.problem.compiled import Entry
+
+_SOON = 1e-6
+"""The share of the time at which the terms are looked at, since at the start they may vanish."""
+
+
+def check_parabolic(equations: TransientEquations, w: Field) -> None:
+    """Check the terms at the initial values w.
+
+    Raises:
+        InputError: If one is not finite, or a diffusion vanishes or has the wrong sign.
+    """
+    gauss, size = table(w.degree, ("gauss", w.degree + 4)), equations.size
+    start, end = equations.epochs.places[:2]
+    mesh = MovingMesh.fixed(w.grid, start, 0.0, float(end - start))
+    where = coordinates(equations, mesh, np.array([_SOON]), gauss.points)
+    state = state_of(w.cells.sample(w.coefficients, gauss, order)[:, None] for order in (0, 1))
+    blank = np.zeros((1, w.grid.cells, len(gauss.points)))
+    terms = [term + blank for term in equations.values(equations.weak, DOUBLES, where, state)]
+    partials = equations.jacobian(equations.weak, DOUBLES, where, state)
+
+    def refuse(bad: Marks, message: str) -> NoReturn:
+        _, cell, point = np.unravel_index(np.argmax(bad), bad.shape)
+        place = w.grid.nodes[cell] + w.grid.widths[cell] * gauss.points[point]
+        equations.refuse(message.format(f"{equations.problem.coordinates[0]} = {place:.4g}"))
+
+    for i, name in enumerate(equations.problem.unknowns):
+        if (bad := ~np.isfinite(terms[i] + terms[size + i] + terms[2 * size + i])).any():
+            refuse(
+                bad,
+                f"at the start, the equation for {name} is not finite near {{}}; check for zero"
+                " diffusion, a division by zero, or a root or logarithm of a negative number",
+            )
+        if not (equations.diffuses[i] and equations.evolves[i]):
+            continue
+        k = partials.get(Entry(i, i, 1), 0.0) + blank
+        if (bad := k == 0).any():
+            refuse(bad, f"the diffusion of {name} vanishes near {{}}; add a small constant to it")
+        if (bad := np.sign(k) * np.sign(terms[2 * size + i]) < 0).any():
+            refuse(
+                bad,
+                f"near {{}} the diffusion of {name} runs backwards in time, which has no stable"
+                " solution; check the signs of the derivative in t and of the second derivative",
+            )
