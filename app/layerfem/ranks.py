@@ -14,14 +14,17 @@ from layerfem.errors import InputError
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
 
+type Communicator = Comm | None
+"""Ranks that work together, or None for one process."""
+
 _LAUNCHERS = ("PMI_SIZE", "PMIX_RANK", "OMPI_COMM_WORLD_SIZE")
-_chosen: ContextVar["Comm | None"] = ContextVar("comm", default=None)
+_chosen: ContextVar[Communicator] = ContextVar("comm", default=None)
 
 exclusive = threading.RLock()
 """Held while DOLFINx, PETSc or Matplotlib works: none is safe in threads, so these take turns."""
 
 
-def world() -> "Comm | None":
+def world() -> Communicator:
     """The ranks that work together, or None for one. A plain run does not start MPI to ask."""
     comm = _chosen.get()
     if comm is None and ("mpi4py.MPI" in sys.modules or any(n in os.environ for n in _LAUNCHERS)):
@@ -30,7 +33,7 @@ def world() -> "Comm | None":
 
 
 @contextmanager
-def working_on(comm: "Comm | None") -> Iterator[None]:
+def working_on(comm: Communicator) -> Iterator[None]:
     """Take this thread's turn, with `comm` as the `world` if it is given."""
     if comm is not None and not (hasattr(comm, "allgather") and comm):
         raise InputError("comm must be an mpi4py communicator, such as MPI.COMM_SELF")
@@ -42,7 +45,7 @@ def working_on(comm: "Comm | None") -> Iterator[None]:
         _chosen.reset(token)
 
 
-def on_each[T](comm: "Comm | None", work: Callable[[], T]) -> list[T]:
+def on_each[T](comm: Communicator, work: Callable[[], T]) -> list[T]:
     """Every rank's result of work that does not communicate; one rank's error is raised on all."""
     if comm is None or comm.size == 1:
         return [work()]
@@ -58,7 +61,7 @@ def on_each[T](comm: "Comm | None", work: Callable[[], T]) -> list[T]:
     return [result for result, _ in outcomes]
 
 
-def on_first[T](comm: "Comm | None", work: Callable[[], T]) -> T:
+def on_first[T](comm: Communicator, work: Callable[[], T]) -> T:
     """The result of work that the first rank does for all."""
     return cast("T", on_each(comm, lambda: work() if comm is None or comm.rank == 0 else None)[0])
 
@@ -72,6 +75,6 @@ def require_same(comm: "Comm", what: str, own: str) -> None:
         )
 
 
-def share_of[T](comm: "Comm | None", items: list[T]) -> list[T]:
+def share_of[T](comm: Communicator, items: list[T]) -> list[T]:
     """This rank's part of a list."""
     return items if comm is None else items[comm.rank :: comm.size]

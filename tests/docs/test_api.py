@@ -13,7 +13,8 @@ SIGNATURES = {
     "study": "problem mesh cells degree parameters norms method estimator digits quadrature"
     " cell_type against relative error_quadrature progress",
     "Problem": "diffusion convection reaction source nonlinearity conservative equation domain"
-    " boundary exact guess parameters define unknowns title",
+    " boundary exact guess parameters define unknowns title variables unknown_parameters outputs"
+    " time initial capacity tables",
     "save": "result path",
     "plot": "result path",
     "load_solution": "path",

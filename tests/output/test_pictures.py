@@ -89,3 +89,18 @@ def test_reference_slopes(variable, law, label, scale):
     (axes,) = lf.plot(Study(rows, variable=variable)).axes
     assert [text.get_text() for text in axes.texts] == ([label] if label else [])
     assert (axes.get_xscale(), axes.get_yscale()) == (scale, "log")
+
+
+def test_a_rectangle_is_drawn_whole_and_at_its_layer_in_the_users_names():
+    problem = lf.Problem(
+        equation="-1e-12*c_rr - c_zz + c = 1",
+        variables=["r", "z"],
+        domain=((0, 1), (0, 1)),
+        boundary=["c_r(0, z) = 0", "c(1, z) = 0", "c_z(r, 0) = 0", "c_z(r, 1) = 0"],
+    )
+    whole, near, _, mesh = lf.plot(lf.solve(problem, tol=1e-3)).axes[:4]
+    assert (whole.get_xlabel(), whole.get_ylabel()) == ("$r$", "$z$")
+    assert (near.get_title(), mesh.get_title()) == ("$c$ near $r = 1$", "Mesh near $r = 1$")
+    assert near.get_xlabel() == r"$(r - 1)\,/\,10^{-6}$"
+    image, (left, right, *_) = near.images[0].get_array(), near.images[0].get_extent()
+    assert np.abs(image + np.expm1(np.linspace(left, right, image.shape[1]))).max() < 1e-3

@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from layerfem.expressions.arithmetic import Array
 from layerfem.fem.protocols import Approximation
 from layerfem.problem.problem import Problem
+from layerfem.ranks import Communicator
 from layergrid import Grid
 
 if TYPE_CHECKING:
     from dolfinx import fem
-    from mpi4py.MPI import Comm
 
 KINDS = {
     "interval": "layerfem.fem.interval.field:Field",
@@ -88,7 +88,7 @@ class Snapshot(DiscreteFunction, Protocol):
         With them come the values by unknown and point; on an interval, then the derivatives.
         """
 
-    def to_dolfinx(self, comm: "Comm | None" = None) -> "fem.Function":
+    def to_dolfinx(self, comm: Communicator = None) -> "fem.Function":
         """A Lagrange function in true coordinates, blocked for a system; by default on one rank."""
 
 

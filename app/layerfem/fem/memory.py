@@ -4,20 +4,16 @@ import os
 import platform
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from layerfem.errors import InputError
 from layerfem.limits import MAX_CELLS
-from layerfem.ranks import on_each
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Comm
+from layerfem.ranks import Communicator, on_each
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _USABLE_SHARE = 0.8
 
 
-def available_bytes(comm: "Comm | None" = None) -> float:
+def available_bytes(comm: Communicator = None) -> float:
     """The memory of the ranks' machines, or of their containers if those have less."""
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in map(Path, _CONTAINER_LIMITS):

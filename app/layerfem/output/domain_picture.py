@@ -1,11 +1,8 @@
-"""The picture of a solution on any plane domain: the unknowns and the mesh, whole and zoomed."""
+"""What the picture of a solution on any plane domain shows: all of it, and a layer."""
 
 from typing import NamedTuple, cast
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from layerfem.fem.mapped.field import MappedField
@@ -14,12 +11,10 @@ from layerfem.mesh.curves import Points, spelt
 from layerfem.mesh.location import inverse, nearest
 from layerfem.mesh.strips import StripMesh
 from layerfem.output.escaping import math_name
-from layerfem.output.style import GREY, caption, name_label, new_figure
+from layerfem.output.panels import View, draw_views
 from layerfem.solution import Solution
 
 _PIXELS = 320
-_MOST_UNKNOWNS = 4
-_INK, _MARK = "#333333", "#D55E00"
 _STRONG = 0.05
 """The change across a cell, as a share of the largest, from which it is part of a layer."""
 
@@ -47,54 +42,17 @@ class _View(NamedTuple):
 
 def draw_domain(solution: Solution) -> Figure:
     """The whole figure. Call it under `styled`."""
-    w, names = cast(MappedField, solution.field), solution.problem.unknowns[:_MOST_UNKNOWNS]
-    edges, t = _edges(w.mesh), np.linspace(0, 1, 17)
+    w, t = cast(MappedField, solution.field), np.linspace(0, 1, 17)
     coarse = StripMesh.of(w.mesh.patches)
     points = Frame(coarse, np.arange(coarse.cells), t, t).points
     x, y = points.real, points.imag
-    whole = _View(0, complex(x.min(), y.min()), complex(x.max(), y.max()))
-    near = _zoom(w, whole)
-    shape = float(np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.5))
-    widths = (min(1 / shape, 1.8), 1)
-    height = 6.2 / sum(widths) + 0.65
-    figure = new_figure(solution.problem.title, (7.6, 0.5 + height * (len(names) + 1)))
-    body = figure.subfigures(squeeze=False)[0, 0]
-    body.suptitle(caption(solution), color=GREY, fontsize=8.5)
-    *rows, meshes = body.subplots(len(names) + 1, 2, width_ratios=widths)
-    for column, view in enumerate((whole, near)):
-        where = f" near {spelt(near.origin)}" if column else ""
-        for i, image in enumerate(_images(w, view)[: len(names)]):
-            axes, norm = rows[i][column], Normalize(w.values[i].min(), w.values[i].max())
-            shown = axes.imshow(image, origin="lower", extent=view.extent, norm=norm)
-            axes.set_title(name_label(names[i]) + where)
-            if column and np.ptp(image) > 1e-6 * w.sizes[i]:
-                levels = np.linspace(image.min(), image.max(), 10)[1:-1]
-                look = {"colors": "white", "linewidths": 0.5, "linestyles": "solid", "alpha": 0.7}
-                axes.contour(image, levels, extent=view.extent, **look)
-            if column:
-                body.colorbar(shown, cax=axes.inset_axes((1.05, 0, 0.045, 1)))
-            else:
-                axes.plot(near.origin.real, near.origin.imag, "s", mfc="none", color=_MARK, ms=6)
-        lines = ((_edges(w.mesh, near) if column else edges) - view.origin) / view.unit
-        segments = list(np.stack([lines.real, lines.imag], axis=-1))
-        meshes[column].add_collection(LineCollection(segments, colors=_INK, lw=0.25), autolim=False)
-        meshes[column].set_title("Mesh" + where)
-        meshes[column].collections[0].set_rasterized(True)
-        for axes in (*(row[column] for row in rows), meshes[column]):
-            _dress(axes, view, solution.problem.coordinates, 1.0 if column else shape)
-    return figure
-
-
-def _dress(axes: Axes, view: _View, names: tuple[str, ...], shape: float) -> None:
-    labels = [math_name(name) for name in names]
-    if view.origin or view.unit != 1:
-        labels = [rf"\Delta {name}\,/\,10^{{{round(np.log10(view.unit))}}}" for name in labels]
-    axes.set(xlim=view.extent[:2], ylim=view.extent[2:], aspect="auto")
-    axes.set(xlabel=f"${labels[0]}$", ylabel=f"${labels[1]}$")
-    axes.set_box_aspect(shape)
-    axes.locator_params(nbins=5)
-    axes.grid(visible=False)
-    axes.spines[:].set_visible(True)
+    box = _View(0, complex(x.min(), y.min()), complex(x.max(), y.max()))
+    zoom, names = _zoom(w, box), list(map(math_name, solution.problem.coordinates))
+    whole = View(_images(w, box), box.extent, [f"${name}$" for name in names], _edges(w.mesh))
+    labels = [rf"$\Delta {name}\,/\,10^{{{round(np.log10(zoom.unit))}}}$" for name in names]
+    lines = (_edges(w.mesh, zoom) - zoom.origin) / zoom.unit
+    near = View(_images(w, zoom), zoom.extent, labels, lines, f" near {spelt(zoom.origin)}")
+    return draw_views(solution, whole, near, zoom.origin, np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.5))
 
 
 def _images(w: MappedField, view: _View) -> np.ma.MaskedArray:

@@ -7,9 +7,8 @@ from functools import partial
 from itertools import product
 
 from layerfem.output.tables import Column
-from layerfem.papers import becher_pictures as pictures
 from layerfem.papers.becher_printed import ROUND_OFF, TABLE_1, TABLE_1_CELLS, TABLE_2, TABLE_2_EPS
-from layerfem.papers.recipe import Check, Entry, Job, Section
+from layerfem.papers.recipe import Check, Entry, Job, Picture, Section, picture
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
 from layerfem.studies.results import Row, Study
@@ -29,6 +28,7 @@ _SWEPT = {"lambda": range(-13, 0), "alpha0": range(-10, 1)}
 """The powers of ten in Figure 2."""
 _SMALL, _FLAT, _ALMOST_FLAT = 1e-4, 1.01, 3.0
 _ROUND_OFF = "The likely cause is round-off in the paper; see the next table."
+_ERROR = r"$|||u - u_N|||_\varepsilon$"
 _EPS = Column("$eps$", "g")
 
 
@@ -82,6 +82,11 @@ def _energy(rows: list[Row]) -> list[float]:
 
 def _rate(row: Row, norm: str = "energy") -> float:
     return row["rates"][norm] or math.nan
+
+
+def _orders(named: Mapping[str, list[float]], orders: Sequence[int], quantity: str) -> Picture:
+    curves = {name: dict(zip(_CELLS, own, strict=True)) for name, own in named.items()}
+    return picture("orders", curves, [{n: n**-k for n in _CELLS} for k in orders], quantity)
 
 
 def _table_1(results: Mapping[str, list[Row]]) -> Section:
@@ -185,7 +190,7 @@ def _figure_1(rows: list[Row]) -> Section:
         "Figure 1: energy errors at $eps = 1e-8$, and the order of Theorem 3.5",
         ["$k$", *ends, Column("last rate", ".3f")],
         lines,
-        picture=partial(pictures.orders, _CELLS, curves),
+        picture=_orders({f"$P_{k}$": own for k, own in curves.items()}, DEGREES, _ERROR),
         expected="proved",
     )
 
@@ -216,7 +221,7 @@ def _figure_2(results: Mapping[str, list[Row]]) -> Section:
             "A spread is the largest error over the smallest. The paper prints no figures, so the"
             " limits are ours; $lambda$ changes the solution as well as the mesh."
         ],
-        partial(pictures.robustness, sweeps),
+        picture("robustness", sweeps, _ERROR),
         expected="flat",
         keys=3,
     )
@@ -224,6 +229,7 @@ def _figure_2(results: Mapping[str, list[Row]]) -> Section:
 
 def _lemma(results: Mapping[str, list[Row]]) -> Section:
     rows = {eps: results[f"lemma, {eps}"] for eps in TABLE_1}
+    named = {f"ε = {eps:g}": _energy(own) for eps, own in rows.items()}
     lines: list[list[Entry]] = []
     for eps, own in rows.items():
         linear = results[f"table 1, {eps}"][:2]
@@ -240,6 +246,6 @@ def _lemma(results: Mapping[str, list[Row]]) -> Section:
         ],
         lines,
         ["Both are in the energy norm, with orders from $N = 512$ to 1024."],
-        partial(pictures.supercloseness, _CELLS, {e: _energy(own) for e, own in rows.items()}),
+        _orders(named, [2] * len(named), r"$|||u_I - u_N|||_\varepsilon$"),
         expected="proved",
     )

@@ -3,15 +3,13 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
-from layerfem.output.escaping import math_name
 from layerfem.output.tables import Column
 from layerfem.papers import linss_green
 from layerfem.papers.linss_printed import AVERAGE_RATES, CELLS, TABLES
-from layerfem.papers.recipe import LIGHT, Check, Entry, Job, Section
+from layerfem.papers.recipe import LIGHT, Check, Entry, Job, Section, picture
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
 from layerfem.solving.meshing import needed_bytes
@@ -19,9 +17,6 @@ from layerfem.studies.rates import rate
 from layerfem.studies.references import PARTS
 from layerfem.studies.results import figures_of
 from layerfem.studies.study import study
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 TITLE = "Linß 2014"
 SOURCE = (
@@ -158,7 +153,7 @@ def _table(table: int, rows: Rows) -> Section:
         ["$N$", *(_COLUMNS[name] for name in names)],
         lines,
         notes,
-        partial(_picture, {"ours": rows, "printed": marks}),
+        picture("beside_printed", {"ours": rows, "printed": marks}),
     )
 
 
@@ -220,7 +215,9 @@ def _shishkin(rows: Rows, thinner: Rows, bakhvalov: Rows) -> Iterator[Section]:
         EXPERIMENTS["Shishkin"].title,
         ["$N$", *(_COLUMNS[name] for name in names), Column("$chi$ on Bakhvalov's", ".3e")],
         [[n, *(own[name] for name in names), bakhvalov[n]["chi"]] for n, own in rows.items()],
-        picture=partial(_picture, {"Shishkin": rows, "Bakhvalov": {n: bakhvalov[n] for n in rows}}),
+        picture=picture(
+            "beside_printed", {"Shishkin": rows, "Bakhvalov": {n: bakhvalov[n] for n in rows}}
+        ),
     )
     lines: list[list[Entry]] = []
     for name, table, key, reason in (
@@ -239,20 +236,3 @@ def _shishkin(rows: Rows, thinner: Rows, bakhvalov: Rows) -> Iterator[Section]:
     yield Section(
         "shishkin-orders", "Orders on the Shishkin mesh", columns, lines, expected="stated", keys=4
     )
-
-
-def _picture(tables: Mapping[str, Rows]) -> "Figure":
-    """The first table as lines, and the second as rings."""
-    from layerfem.output.style import COLOURS, new_figure
-
-    figure = new_figure(size=(6.4, 3.4))
-    axes = figure.subplots()
-    for colour, name in zip(COLOURS, ("chi", "eta_I", "eta_D"), strict=False):
-        for (kind, rows), look in zip(tables.items(), (".-", "o"), strict=True):
-            label, values = f"${math_name(name)}$, {kind}", [r[name] for r in rows.values()]
-            size, face = (7, "none") if look == "o" else (4, colour)
-            axes.plot(list(rows), values, look, c=colour, label=label, ms=size, mfc=face)
-    axes.set(xlabel="$N$", yscale="log")
-    axes.set_xscale("log", base=2)
-    figure.legend(loc="outside right center")
-    return figure

@@ -1,18 +1,15 @@
 """The Green's function of Linß's talk, and the bounds on it that his estimators rest on."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal, TypedDict
+from typing import Literal, TypedDict
 
 import numpy as np
 
 from layerfem.mesh.rules import gauss
 from layerfem.output.tables import Column
-from layerfem.papers.recipe import Check, Entry, Section
+from layerfem.papers.recipe import Check, Entry, Section, picture
 from layerfem.problem.problem import Problem
 from layerfem.solving.solve import solve
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PLACES = (0.02, 0.25, 0.5, 0.9)
 DIFFUSION = 1e-3
@@ -82,26 +79,15 @@ def section(found: Mapping[float, Green]) -> Section:
         for key, text in _BOUNDS.items()
     ]
 
-    def picture() -> "Figure":
-        from layerfem.output.style import GREY, new_figure
-
-        figure = new_figure(size=(6.4, 3.2))
-        axes = figure.subplots()
-        for x, own in found.items():
-            axes.plot(own["xi"], own["values"], label=f"$x = {x}$")
-        top = 1 / (2 * _GAMMA * DIFFUSION**0.5)
-        axes.axhline(top, color=GREY, ls="--", lw=1, label=r"$1/(2\varepsilon\gamma)$")
-        axes.set(xlabel=r"$\xi$", ylabel=r"$G(x, \xi)$")
-        figure.legend(loc="outside right center")
-        return figure
-
+    named = {f"$x = {x}$": (own["xi"], own["values"]) for x, own in found.items()}
+    ceiling = r"$1/(2\varepsilon\gamma)$", 1 / (2 * _GAMMA * DIFFUSION**0.5)
     return Section(
         "green",
         f"The Green's function of the talk, $eps^2 = {DIFFUSION:g}$",
         ["$x$", "quantity", Column("ours", ".6f")],
         rows,
         ["The operator is that of (3.11), with $gamma^2 = min c = 2$. $G''$ has a point mass."],
-        picture,
+        picture("curves", named, (r"$\xi$", r"$G(x, \xi)$"), ceiling),
         expected="proved",
         keys=2,
     )

@@ -14,6 +14,7 @@ A paper is a module or package `layerfem.papers.<name>` with these four names (s
 """
 
 import math
+import pkgutil
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, Protocol
@@ -22,6 +23,8 @@ from layerfem.output.tables import Cell, Column
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+type Picture = Callable[[], Figure]
 
 LIGHT = 400e6
 """The memory of a process that solves small problems, in bytes."""
@@ -109,7 +112,7 @@ class Section:
     columns: Sequence[Column | str] = ()
     rows: Sequence[Sequence[Entry]] = ()
     notes: Sequence[str] = ()
-    picture: Callable[[], "Figure"] | None = None
+    picture: Picture | None = None
     expected: str = "printed"
     keys: int = 1
 
@@ -130,3 +133,8 @@ class Paper(Protocol):
 
     def sections(self, results: Mapping[str, object]) -> Iterable[Section]:
         """The tables and figures, from the results of those jobs by label."""
+
+
+def picture(name: str, *arguments: object) -> Picture:
+    """What draws a picture later, by a function of `layerfem.papers.pictures`."""
+    return lambda: pkgutil.resolve_name(f"layerfem.papers.pictures:{name}")(*arguments)

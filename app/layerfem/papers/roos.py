@@ -2,19 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from layerfem.output.tables import Column
 from layerfem.papers import roos_experiments as experiments
-from layerfem.papers.recipe import LIGHT, Check, Entry, Job, Section
-from layerfem.papers.roos_estimates import RESULTS, STEPS, Estimate, Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from layerfem.papers.recipe import LIGHT, Check, Entry, Job, Section, picture
+from layerfem.papers.roos_estimates import RESULTS, STEPS, Result
 
 TITLE = "Roos 2016"
 SOURCE = (
@@ -155,33 +149,11 @@ def _orders(result: Result, series: Series) -> Section:
         Column("order", ".2f"),
         Column("growth", ".3f"),
     ]
-    picture = partial(_picture, series, result.estimate)
-    return Section(result.name, result.title, columns, rows, notes, picture, "proved")
-
-
-def _picture(series: Series, estimate: Estimate) -> "Figure":
-    from layerfem.output.style import COLOURS, MARKERS, new_figure
-
-    figure = new_figure(size=(6.4, 3.2))
-    axes = figure.subplots()
-    for (eps, values), colour, marker in zip(series.items(), COLOURS, MARKERS, strict=False):
-        bounds = np.array([STEPS[estimate.step](n) ** estimate.order for n in values])
-        axes.plot(
-            list(values),
-            list(values.values()),
-            c=colour,
-            marker=marker,
-            mfc="none",
-            label=f"ε = {eps:g}",
-        )
-        axes.plot(
-            list(values), bounds * 1.3 * (list(values.values()) / bounds)[0], c=colour, ls=":"
-        )
-    axes.plot([], [], c="black", ls=":", label="proved order")
-    axes.set(xlabel="$N$", yscale="log")
-    axes.set_xscale("log", base=2)
-    figure.legend(loc="outside right center")
-    return figure
+    law = {cells: step(cells) ** estimate.order for cells in series[_EPSILONS[0]]}
+    drawn = picture(
+        "orders", {f"ε = {eps:g}": own for eps, own in series.items()}, [law] * len(series)
+    )
+    return Section(result.name, result.title, columns, rows, notes, drawn, "proved")
 
 
 def _weak_norm(errors: Mapping[float, Mapping[str, float]]) -> Section:
@@ -205,32 +177,6 @@ def _weak_norm(errors: Mapping[float, Mapping[str, float]]) -> Section:
         ],
         rows,
         ["The function is the smooth part of $u$. The energy norm takes it for a good solution."],
-        partial(_weak_picture, errors),
+        picture("weak_norm", errors),
         "proved",
     )
-
-
-def _weak_picture(errors: Mapping[float, Mapping[str, float]]) -> "Figure":
-    from layerfem.output.style import COLOURS, GREY, MARKERS, new_figure
-
-    figure = new_figure(size=(6.4, 3.2))
-    cut, norms = figure.subplots(1, 2)
-    x = np.logspace(-7, -0.5, 200)
-    for eps, colour in zip(_EPSILONS[::2], COLOURS, strict=False):
-        cut.plot(x, -np.expm1(-x / eps**0.5) * np.exp(x / 2), c=colour, label=f"ε = {eps:g}")
-    cut.plot(x, np.exp(x / 2), c=GREY, ls="--", label="no layer")
-    cut.set(xlabel="$x$", ylabel="$u(x, 1/2)$", xscale="log")
-    for norm, colour, marker in zip(
-        ("maximum", "balanced", "energy"), COLOURS[3:], MARKERS, strict=False
-    ):
-        norms.plot(
-            list(errors),
-            [own[norm] for own in errors.values()],
-            c=colour,
-            marker=marker,
-            label=norm,
-        )
-    norms.set(xlabel="ε", ylabel="error without the layer", xscale="log", yscale="log")
-    figure.legend(*cut.get_legend_handles_labels(), loc="outside upper left", ncols=4)
-    norms.legend()
-    return figure

@@ -7,21 +7,18 @@ against an independent program, and against rates and limits that follow from th
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, TypedDict, cast
+from typing import TypedDict, cast
 
 import numpy as np
 
 from layerfem.output.tables import Column
-from layerfem.papers.recipe import Check, Entry, Job, Section
+from layerfem.papers.recipe import Check, Entry, Job, Section, picture
 from layerfem.problem.catalogue import path
 from layerfem.problem.files import load
 from layerfem.solving.solve import solve
 from layerfem.studies.functions import error_norms
 from layerfem.studies.rates import rate
 from layerfem.studies.study import study
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 TITLE = "Xenophontos and Oberbroeckling 2010"
 SOURCE = (
@@ -144,6 +141,7 @@ def _rate(own: Curve, norm: str) -> float:
 
 
 def _figure_1_1(found: Layers) -> Section:
+    named = {f"$u_{i}$": (found["x"], u) for i, u in enumerate(found["u"], 1)}
     middle = [u[len(u) // 2] for u in found["u"]]
     return Section(
         "figure-1.1",
@@ -157,7 +155,7 @@ def _figure_1_1(found: Layers) -> Section:
                 Check(found["true"], found["reported"], relation="<="),
             ],
         ],
-        picture=partial(_solution_picture, found),
+        picture=picture("curves", named, ("$x$", "")),
         expected="expected",
     )
 
@@ -184,7 +182,7 @@ def _fixed_mesh(curves: Mapping[float, Curve]) -> Section:
             "As $eps$ falls, the method tends to the best $L^2$ fit of 1 that is 0 at the ends,"
             " whose error is $1/(p + 1)$.",
         ],
-        partial(_convergence_picture, curves, "energy"),
+        picture("exponential", curves, "energy", _NORMS["energy"]),
         expected="expected",
     )
 
@@ -213,7 +211,7 @@ def _variable_mesh(figure: str, example: str, norm: str, curves: Mapping[float, 
         ],
         lines,
         notes,
-        partial(_convergence_picture, curves, norm),
+        picture("exponential", curves, norm, _NORMS[norm]),
         expected="predicted",
     )
 
@@ -248,40 +246,3 @@ def _independent(results: Mapping[str, Curve]) -> Section:
         expected="independent",
         keys=4,
     )
-
-
-def _solution_picture(found: Layers) -> "Figure":
-    from layerfem.output.style import new_figure
-
-    figure = new_figure(size=(6.4, 3.0))
-    axes = figure.subplots()
-    for i, u in enumerate(found["u"], 1):
-        axes.plot(found["x"], u, label=f"$u_{i}$")
-    axes.set_xlabel("$x$")
-    figure.legend(loc="outside right center")
-    return figure
-
-
-def _convergence_picture(curves: Mapping[float, Curve], norm: str) -> "Figure":
-    from layerfem.output.style import MARKERS, new_figure
-
-    figure = new_figure(size=(6.4, 3.6))
-    axes = figure.subplots()
-    for i, (eps, own) in enumerate(curves.items()):
-        # Open markers of falling size keep curves apart that lie on each other.
-        marker, size = MARKERS[i], 8 - 0.8 * i
-        label = rf"$\varepsilon = 10^{{{math.log10(eps):.0f}}}$"
-        points = np.array([own["unknowns"], own[norm]])
-        # The line breaks where three cells become one.
-        breaks = np.flatnonzero(np.diff(points[0]) < 0) + 1
-        axes.semilogy(
-            *np.insert(points, breaks, np.nan, axis=1),
-            label=label,
-            marker=marker,
-            mfc="none",
-            ms=size,
-            lw=1.1,
-        )
-    axes.set(xlabel="degrees of freedom", ylabel=_NORMS[norm])
-    figure.legend(loc="outside right center")
-    return figure

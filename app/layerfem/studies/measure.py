@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
@@ -19,13 +19,11 @@ from layerfem.fem.interval.field import Field
 from layerfem.fem.tensor import fields
 from layerfem.fem.tensor.equation import equation_of
 from layerfem.problem.problem import Problem
+from layerfem.ranks import Communicator
 from layerfem.studies.exact import Exact
 from layerfem.studies.interval_quadrature import interval_parts
 from layerfem.studies.norms import NORMS, Parts
 from layerfem.studies.tensor_quadrature import Function, Integrals, integrate, maximum
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Comm
 
 
 def measure(
@@ -35,7 +33,7 @@ def measure(
     norms: Sequence[str],
     *,
     points: int | None = None,
-    comm: "Comm | None" = None,
+    comm: Communicator = None,
 ) -> dict[str, float]:
     """The named norms.
 

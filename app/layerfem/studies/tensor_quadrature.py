@@ -1,7 +1,7 @@
 """The parts of the norms on a rectangle, by Gauss's rule on pieces that follow the layers."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,10 @@ from layerfem.fem.tensor.axis import Samples, gauss_samples
 from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Field, Grids, Triangles
 from layerfem.fem.tensor.quadrature import strips
 from layerfem.mesh.rules import chebyshev, gauss
-from layerfem.ranks import on_each, share_of
+from layerfem.ranks import Communicator, on_each, share_of
 from layerfem.studies.exact import Exact
 from layerfem.studies.norms import Parts
 from layergrid.grid import Floats, Grid
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Comm
 
 _CANDIDATES = 12
 _FEWEST_PIECES = 16
@@ -39,7 +36,7 @@ class Integrals(NamedTuple):
         return Parts(largest, self.value, energy, math.hypot(x, y) if d_1 == d_2 else x + y)
 
 
-def integrate(field: Field, other: Function, comm: "Comm | None" = None) -> Integrals:
+def integrate(field: Field, other: Function, comm: Communicator = None) -> Integrals:
     """The norms of field - other. A mixed field's flux stands for its gradient."""
     pieces = pieces_for(field, other)
     count = max(field.degree, other.degree) + 1 if isinstance(other, Field) else field.degree + 3
@@ -77,7 +74,7 @@ def _beside_diagonals(
     return x.column(), Samples(y, np.broadcast_to(cells, fractions.shape), fractions), weights
 
 
-def maximum(field: Field, other: Function, comm: "Comm | None" = None) -> float:
+def maximum(field: Field, other: Function, comm: Communicator = None) -> float:
     """The largest |field - other|: sampled in every piece, and then closely where it is largest."""
     pieces = pieces_for(field, other)
     t = chebyshev(2 * max(field.degree, getattr(other, "degree", 0)) + 4)

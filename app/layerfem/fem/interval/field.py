@@ -28,11 +28,11 @@ from layerfem.fem.interval.cells import Cells
 from layerfem.limits import MAX_DEGREE, MAX_DIGITS
 from layerfem.mesh.points import Point, decimal_points, locate, locate_exactly
 from layerfem.problem.problem import Problem
+from layerfem.ranks import Communicator
 from layergrid.grid import Grid, Indices, Points
 
 if TYPE_CHECKING:
     from dolfinx import fem
-    from mpi4py.MPI import Comm
 
 _SAMPLES_AT_ONCE = 4096
 
@@ -215,7 +215,7 @@ class Field:
             where = np.array(cells), self._numbers(fractions)
             yield [x], np.vstack([self.in_cells(*where), slopes(*where)])
 
-    def to_dolfinx(self, comm: "Comm | None" = None) -> "fem.Function":
+    def to_dolfinx(self, comm: Communicator = None) -> "fem.Function":
         """The field in doubles, whole on every rank."""
         from layerfem.fem.interval.lagrange import to_function
 

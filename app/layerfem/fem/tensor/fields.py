@@ -21,12 +21,12 @@ from layerfem.fem.functionals import Quadrature
 from layerfem.fem.tensor.axis import Axis, Samples, gauss_samples, tabulate
 from layerfem.mesh.points import decimal_points, locate
 from layerfem.problem.problem import Problem
+from layerfem.ranks import Communicator
 from layergrid.grid import Floats, Grid, Indices, Points
 
 if TYPE_CHECKING:
     from basix.finite_element import FiniteElement
     from dolfinx import fem
-    from mpi4py.MPI import Comm
 
 type Grids = tuple[Grid, Grid]
 
@@ -130,7 +130,7 @@ class Field(ABC):
         for x, line in zip(texts[0], self.on_points(points[0], points[1]), strict=True):
             yield [[x] * len(line), texts[1]], line[None]
 
-    def to_dolfinx(self, comm: "Comm | None" = None) -> "fem.Function":
+    def to_dolfinx(self, comm: Communicator = None) -> "fem.Function":
         """The function on the true mesh, with its coordinates rounded to doubles."""
         from layerfem.fem.tensor.index_mesh import create_function
 
