@@ -100,7 +100,7 @@ def test_a_rectangle_is_drawn_whole_and_at_its_layer_in_the_users_names():
     )
     whole, near, _, mesh = lf.plot(lf.solve(problem, tol=1e-3)).axes[:4]
     assert (whole.get_xlabel(), whole.get_ylabel()) == ("$r$", "$z$")
-    assert (near.get_title(), mesh.get_title()) == ("$c$ near $r = 1$", "Mesh near $r = 1$")
+    assert (near.get_title(), mesh.get_title()) == ("Solution near $r = 1$", "Mesh near $r = 1$")
     assert near.get_xlabel() == r"$(r - 1)\,/\,10^{-6}$"
     image, (left, right, *_) = near.images[0].get_array(), near.images[0].get_extent()
     assert np.abs(image + np.expm1(np.linspace(left, right, image.shape[1]))).max() < 1e-3

@@ -63,7 +63,8 @@ def test_rounded_numbers_gain_no_digits_from_that():
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 @pytest.mark.parametrize("size", ["10pt", "11pt", "12pt"])
 def test_tables_compile_and_fit_an_a4_page(study, size, tmp_path):
-    results = {f"G({x})": dict.fromkeys(linss_green._BOUNDS, 1.0) for x in linss_green.PLACES}
+    green = dict.fromkeys(linss_green._BOUNDS, 1.0) | {"xi": [], "values": []}
+    results = {f"G({x})": green for x in linss_green.PLACES}
     for table, rows in TABLES.items():
         for cells, row in zip(CELLS, rows, strict=True):
             results[f"table {table}, N = {cells}"] = row._asdict() | {"eta_D_corrected": row.eta_D}

@@ -29,7 +29,8 @@ def test_the_greens_function_keeps_its_bounds():
 
 @pytest.mark.parametrize(("wrong", "fails"), [(1, False), (1.003, True)])
 def test_the_recipe_holds_tables_1_to_3_to_two_in_a_thousand(wrong, fails):
-    results = {f"G({x})": dict.fromkeys(linss_green._BOUNDS, 1.0) for x in linss_green.PLACES}
+    green = dict.fromkeys(linss_green._BOUNDS, 1.0) | {"xi": [], "values": []}
+    results = {f"G({x})": green for x in linss_green.PLACES}
     for table, rows in TABLES.items():
         for cells, row in zip(CELLS, rows, strict=True):
             results[f"table {table}, N = {cells}"] = row._asdict() | {"eta_D_corrected": row.eta_D}

@@ -46,9 +46,10 @@ def draw_views(solution: Solution, whole: View, near: View, place: complex, shap
         norm = Normalize(min(map(np.min, images)), max(map(np.max, images)))
         for axes, view, image in zip(row, (whole, near), images, strict=True):
             shown = axes.imshow(image, origin="lower", extent=view.extent, norm=norm)
-            axes.set_title(name_label(name) + view.where)
+            axes.set_title((name_label(name) if len(names) > 1 else "Solution") + view.where)
         row[0].plot(place.real, place.imag, "s", mfc="none", color=COLOURS[1], ms=6)
-        body.colorbar(shown, cax=row[1].inset_axes((1.05, 0, 0.045, 1)))
+        bar = body.colorbar(shown, cax=row[1].inset_axes((1.05, 0, 0.045, 1)))
+        bar.ax.set_title(name_label(name))
         if image.max() - image.min() > 1e-6 * max(abs(each).max() for each in images):
             levels = np.linspace(image.min(), image.max(), 10)[1:-1]
             look = {"colors": "white", "linewidths": 0.5, "linestyles": "solid", "alpha": 0.7}
