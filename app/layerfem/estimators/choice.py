@@ -9,15 +9,16 @@ from layerfem.fem.protocols import Approximation, Discretisation
 
 def estimator_for[F: Approximation](space: Discretisation[F]) -> Estimator[F]:
     """The first estimator that applies."""
-    kind = next(kind for kind in _kinds() if kind.applies(space))
+    kind = next(kind for kind in _kinds(space.problem.dimension) if kind.applies(space))
     return cast(Callable[[Discretisation[F]], Estimator[F]], kind)(space)
 
 
-def _kinds() -> Iterator[EstimatorKind]:
-    # Each is loaded in its turn, so that fast diagonalisation needs no DOLFINx.
-    from layerfem.estimators.rectangle import HeatKernelEstimator
+def _kinds(dimension: int) -> Iterator[EstimatorKind]:
+    # Each is loaded in its turn, so that a solve starts with no more than its own path.
+    if dimension == 2:
+        from layerfem.estimators.rectangle import HeatKernelEstimator
 
-    yield HeatKernelEstimator
+        yield HeatKernelEstimator
     from layerfem.estimators.assessment import BarrierEstimator
 
     yield BarrierEstimator
