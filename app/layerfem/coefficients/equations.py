@@ -7,16 +7,17 @@ from typing import NoReturn
 
 import numpy as np
 
-from layerfem.coefficients.breakpoints import Breakpoints, find_breakpoints
+from layerfem.coefficients.breakpoints import Breakpoints, Switches, find_breakpoints
 from layerfem.coefficients.poles import TYPICAL_VALUE, symmetric_unknowns
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array, scalar, to_floats
+from layerfem.expressions.calculus import is_zero
 from layerfem.expressions.evaluator import Coordinate, Evaluator
 from layerfem.expressions.intervals import Interval
 from layerfem.expressions.operations import ArrayOperations
 from layerfem.expressions.symbols import Symbol, unknown
 from layerfem.expressions.tape import Tape
-from layerfem.problem.compiled import Entry, Terms, compile_model
+from layerfem.problem.compiled import CompiledModel, Entry, Terms, compile_model
 from layerfem.problem.model import Side
 from layerfem.problem.problem import Problem
 
@@ -63,7 +64,8 @@ class Equations:
         )
         self.interval = left, right
         self.length = float(right - left)
-        self.breakpoints = self.compiled.switches.breakpoints(problem.parameters, self.interval)
+        self.switches = _switches(self.compiled)
+        self.breakpoints = self.switches.breakpoints(problem.parameters, self.interval)
         self._evaluators: dict[Tape, Evaluator] = {}
         self.poles: dict[Fraction, float] = {}
         self.symmetry_axes: dict[tuple[int, int], float] = {}
@@ -162,6 +164,13 @@ class Equations:
     def refuse(self, message: str, kind: type[InputError] = InputError) -> NoReturn:
         """Raise an InputError that names the problem."""
         raise kind(f"{self.problem.name}: {message}" if self.problem.name else message)
+
+
+@lru_cache(maxsize=16)
+def _switches(compiled: CompiledModel) -> Switches:
+    """Where the data is not smooth, or the diffusion vanishes."""
+    inverses = (1 / k for k in compiled.conductivity if not is_zero(k))
+    return Switches([*compiled.weak.expressions, *inverses])
 
 
 def _normalised(table: Array) -> tuple[Array, Array, Array]:

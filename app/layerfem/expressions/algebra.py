@@ -11,7 +11,16 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from layerfem.errors import InputError
-from layerfem.expressions.symbols import PI, Number, Parameter, Symbol, nodes_in, number, symbols_in
+from layerfem.expressions.symbols import (
+    PI,
+    Number,
+    Parameter,
+    Symbol,
+    Unknown,
+    nodes_in,
+    number,
+    symbols_in,
+)
 from layerfem.limits import MAX_EXPONENT
 
 NOUGHT, UNIT, MINUS_ONE = number(0), number(1), number(-1)
@@ -164,6 +173,14 @@ def variables_in(*expressions: Expr) -> set[Symbol]:
     """The symbols that are not constant: coordinates, unknowns and their derivatives."""
     found = symbols_in(*expressions)
     return {s for s in found if s is not PI and not isinstance(s, Number | Parameter)}
+
+
+def quotients_in(*expressions: Expr) -> list[classes.Division]:
+    """The quotients whose denominators depend on the unknowns."""
+    quotients = (node for node in nodes_in(*expressions) if isinstance(node, classes.Division))
+    return [
+        q for q in quotients if any(isinstance(s, Unknown) for s in nodes_in(q.ufl_operands[1]))
+    ]
 
 
 def jump_variables(expression: Expr) -> set[Symbol]:

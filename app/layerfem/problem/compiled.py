@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from ufl.classes import Division
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
-from layerfem.coefficients.breakpoints import Switches
+from layerfem.expressions.algebra import quotients_in
 from layerfem.expressions.calculus import is_zero, partial, substitute, total_derivative
 from layerfem.expressions.symbols import ZERO, X, symbols_in, unknown
 from layerfem.expressions.tape import Stage, Tape
@@ -70,6 +68,12 @@ class Terms:
         """Whether the expressions are affine in the unknowns."""
         return self.continuous and not self.jacobian.slots(Stage.STATE)
 
+    @cached_property
+    def denominators(self) -> Tape | None:
+        """Those of `quotients_in` the expressions, if there are any."""
+        below = [quotient.ufl_operands[1] for quotient in quotients_in(*self.expressions)]
+        return Tape(below) if below else None
+
 
 class CompiledModel:
     """The terms of the system -F' + G = 0, where G = g/m, in the shapes that the solver needs.
@@ -115,28 +119,10 @@ class CompiledModel:
         pairs = zip(self._model.equations, self.conductivity, strict=True)
         return Tape(equation.multiplier * k for equation, k in pairs)
 
-    @cached_property
-    def switches(self) -> Switches:
-        """Where the data is not smooth, or the diffusion vanishes."""
-        return Switches(
-            [*self.weak.expressions, *(1 / k for k in self.conductivity if not is_zero(k))]
-        )
-
-    @cached_property
-    def quotients(self) -> list[Division]:
-        """The quotients whose denominators depend on the unknowns."""
-        unknowns = {unknown(i, order) for i in range(self.size) for order in (0, 1)}
-        return [
-            node
-            for expression in self.weak.expressions
-            for node in unique_pre_traversal(expression)
-            if isinstance(node, Division) and symbols_in(node.ufl_operands[1]) & unknowns
-        ]
-
-    @cached_property
+    @property
     def denominators(self) -> Tape | None:
-        """The denominators of `quotients`, if there are any."""
-        return Tape(q.ufl_operands[1] for q in self.quotients) if self.quotients else None
+        """Those in the fluxes and the G that depend on the unknowns, if there are any."""
+        return self.weak.denominators
 
     @cached_property
     def guess(self) -> Tape | None:

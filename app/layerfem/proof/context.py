@@ -88,7 +88,7 @@ class ProofContext:
                 return True
             if any(axis == end for axis, _ in equations.symmetry_axes):
                 return False
-        tape = self.compiled.switches.tape
+        tape = equations.switches.tape
         values = equations.evaluator(tape).exactly_at(place)
         near = (as_ball(values[s]) for slot in tape.outputs for s in factors(tape, slot))
         return any(abs(value) < _NEARLY_ZERO and not value.is_zero() for value in near)

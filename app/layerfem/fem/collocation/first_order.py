@@ -8,7 +8,6 @@ standard form of Ascher, Mattheij and Russell, Numerical Solution of Boundary Va
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from ufl.classes import Division
 from ufl.core.expr import Expr
 
 from layerfem.coefficients.breakpoints import Switches
@@ -23,7 +22,6 @@ from layerfem.expressions.symbols import (
     Symbol,
     Unknown,
     X,
-    nodes_in,
     symbols_in,
     unknown,
     unknown_constant,
@@ -113,14 +111,6 @@ class FirstOrderSystem:
         """Where the data is not smooth, or the factor of a highest derivative vanishes."""
         highest = [self.terms.derivatives.get(Entry(row, row, 1), ZERO) for row in self.rows]
         return Switches([*self.terms.expressions, *(1 / a for a in highest if not is_zero(a))])
-
-    @cached_property
-    def denominators(self) -> Tape | None:
-        """The denominators that depend on the unknowns, if there are any."""
-        quotients = [n for n in nodes_in(*self.terms.expressions) if isinstance(n, Division)]
-        below = [quotient.ufl_operands[1] for quotient in quotients]
-        varying = [d for d in below if any(isinstance(s, Unknown) for s in symbols_in(d))]
-        return Tape(varying) if varying else None
 
     def _component(self) -> int:
         self.size += 1

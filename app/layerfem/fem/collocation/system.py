@@ -77,7 +77,7 @@ class CollocationSystem:
 
     def crosses_pole(self, before: Array, after: Array) -> bool:
         """Whether a denominator changes its sign on the way, which would land on a false branch."""
-        if (tape := self.equations.form.denominators) is None:
+        if (tape := self.equations.form.terms.denominators) is None:
             return False
         evaluator = self.equations.evaluator(tape)
         old, new = (evaluator(DOUBLES, [self.points], self.state(u)) for u in (before, after))

@@ -35,7 +35,8 @@ class Regularisation:
             DOUBLES, [where], state_in(field)(where)
         )
         regularised = {}
-        for quotient, values in zip(compiled.quotients, np.nan_to_num(sampled), strict=True):
+        quotients = quotients_in(*compiled.weak.expressions)
+        for quotient, values in zip(quotients, np.nan_to_num(sampled), strict=True):
             largest = number(Fraction(values.flat[np.abs(values).argmax()]))
             above, below = quotient.ufl_operands
             regularised[quotient] = above / (below + parameter(_SHARE) * largest)

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import ufl
-from ufl import classes
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from layerfem.coefficients.breakpoints import Switches
+from layerfem.expressions.algebra import jump_variables, quotients_in
 from layerfem.expressions.calculus import is_zero, partial, substitute
 from layerfem.expressions.symbols import U_X, U_Y, ZERO, U, X, Y, symbols_in
 from layerfem.fem.tensor.formulas import Split
@@ -29,30 +28,23 @@ class Term:
     @cached_property
     def slope(self) -> Split:
         """Its derivative in u."""
-        return Split.of([self._slope])
+        return Split.of([partial(self.expression, U)])
 
     @cached_property
     def may_jump(self) -> bool:
         """Whether it compares u with something, and so may not be continuous in u."""
-        nodes = unique_pre_traversal(self.expression)
-        return any(isinstance(n, classes.Condition) and U in symbols_in(n) for n in nodes)
+        return U in jump_variables(self.expression)
 
     @cached_property
     def denominators(self) -> Split | None:
         """Those that depend on u, if there are any."""
-        nodes = unique_pre_traversal(self.expression)
-        below = [node.ufl_operands[1] for node in nodes if isinstance(node, classes.Division)]
-        below = [denominator for denominator in below if U in symbols_in(denominator)]
+        below = [quotient.ufl_operands[1] for quotient in quotients_in(self.expression)]
         return Split.of(below) if below else None
 
     @cached_property
     def linear(self) -> bool:
         """Whether it is c*u - f."""
-        return U not in symbols_in(self._slope) and not self.may_jump
-
-    @cached_property
-    def _slope(self) -> Expr:
-        return partial(self.expression, U)
+        return U not in symbols_in(partial(self.expression, U)) and not self.may_jump
 
 
 @dataclass(frozen=True, eq=False)
