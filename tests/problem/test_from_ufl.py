@@ -161,6 +161,32 @@ def test_dirichlet_data_in_a_function():
     assert_solves(problem, lambda x, y: np.sin(x) * np.exp(y) + 3 * x**2)
 
 
+def test_functions_on_the_parts_of_a_mixed_space():
+    msh = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [2, 1]], [6, 3])
+    scalar = basix.ufl.element("Lagrange", "triangle", 2)
+    vector = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    W, w, q, _ = on(msh, basix.ufl.mixed_element([scalar, vector]))
+    bcs = []
+    for k, data in enumerate([lambda x: x[0] * x[1], lambda x: np.array([x[0] + 1, 2 * x[1]])]):
+        V, _ = W.sub(k).collapse()
+        (g := fem.Function(V)).interpolate(data)
+        dofs = fem.locate_dofs_topological((W.sub(k), V), 1, facets(msh))
+        bcs.append(fem.dirichletbc(g, dofs, W.sub(k)))
+    problem = lf.Problem.from_ufl(inner(grad(w), grad(q)) * dx, w, bcs)
+    assert_solves(problem, lambda x, y: np.array([x * y, x + 1, 2 * y]), None)
+
+
+def test_a_curved_cell_keeps_its_shape():
+    nodes = np.array([[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]])
+    shape = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+    _, u, v, x = on(msh := mesh.create_mesh(MPI.COMM_SELF, np.arange(6)[None], shape, nodes))
+    F = (inner(grad(u), grad(v)) + (u - x[0]) * v) * dx - ufl.FacetNormal(msh)[0] * v * ds
+    solution = lf.solve(lf.Problem.from_ufl(F, u, outputs={"area": "integral(1)"}), tol=1e-6)
+    assert abs(solution(0.6, 0.7) - 0.6) <= solution.error + 1e-15
+    # Archimedes: a parabolic segment is 4/3 of its triangle.
+    assert float(solution.outputs["area"].value) == pytest.approx(0.5 + 0.2 * 4 / 3, abs=1e-9)
+
+
 def test_a_skew_mesh_with_anisotropic_diffusion_and_a_flux_on_a_part():
     msh = square(2, mesh.CellType.quadrilateral)
     wall, inlet = facets(msh, left), facets(msh, lambda x: (x[1] == 0) & (x[0] <= 0.5))

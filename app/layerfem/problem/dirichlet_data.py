@@ -51,7 +51,7 @@ def _side_by_side(traces: Mapping[int, Trace], msh: UserMesh) -> dict[int, Expr]
     groups: dict[int, list[int]] = {}
     for facet in traces:
         groups.setdefault(0 if msh.sides is None else msh.sides[facet], []).append(facet)
-    data = {}
+    data: dict[int, Expr] = {}
     for facets in groups.values():
         polynomial = _polynomial([traces[f] for f in facets], msh.nodes[facets], _ROUNDING * size)
         data |= dict.fromkeys(facets, polynomial)

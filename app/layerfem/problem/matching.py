@@ -17,10 +17,18 @@ def assign(costs: Sequence[Mapping[int, float]]) -> list[int | None]:
     Args:
         costs: For each item, the choices that are open to it, with their costs.
     """
-    chosen = [min(sorted(options), key=options.__getitem__, default=None) for options in costs]
-    taken = [choice for choice in chosen if choice is not None]
-    if len(set(taken)) == len(taken):
-        return chosen
+    # Usually each item can have one of its cheapest choices, and no assignment costs less.
+    chosen: dict[int, int | None] = {}
+    for item in sorted(range(len(costs)), key=lambda item: len(costs[item])):
+        least = min(costs[item].values(), default=None)
+        free = [k for k, cost in costs[item].items() if cost == least and k not in chosen.values()]
+        if costs[item] and not free:
+            return _by_scipy(costs)
+        chosen[item] = min(free, default=None)
+    return [chosen[item] for item in range(len(costs))]
+
+
+def _by_scipy(costs: Sequence[Mapping[int, float]]) -> list[int | None]:
     from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
 
     table = np.full((len(costs), 1 + max(max(options, default=0) for options in costs)), _FORBIDDEN)

@@ -10,6 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from layerfem.coefficients.equations import Equations
+from layerfem.expressions.algebra import quotients_in
 from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.expressions.calculus import substitute
 from layerfem.expressions.parameters import Parameters
