@@ -114,3 +114,10 @@ def test_a_weight_that_underflows_beside_the_axis():
     solution = lf.solve(problem_from(equations, boundary, unknowns=["u", "v"]))
     exact = closed_form("where(x > 0.5, 1 - exp(1e4*(x - 1))/(x + 1e-99), 1)")
     assert_honest(solution, [exact, exact], 1e-8)
+
+
+@pytest.mark.parametrize("flux", ["x^2*(1 + u)*u'", "x^2*exp(u)*u'"])
+def test_a_conductivity_that_depends_on_the_solution(flux):
+    boundary, exact = ["u'(0) = 0", "u(1) = cos(1)"], "cos(x)"
+    problem = problem_from(f"-({flux})'/x^2 + u = manufactured", boundary, exact=exact)
+    assert_honest(lf.solve(problem), closed_form(exact), 1e-8)

@@ -1,5 +1,6 @@
 """Problems with one solution, whose assembled matrix is singular in doubles."""
 
+import mpmath
 import pytest
 
 import layerfem as lf
@@ -82,3 +83,21 @@ def test_a_layer_that_the_first_mesh_misses_is_no_singularity():
     one = lf.solve(problem_from(equation.format("u")))
     assert (both.guarantee, both.converged) == ("bound", True)
     assert abs(both(0.41) - one(0.41)).max() <= both.error + one.error
+
+
+def test_convection_away_from_a_flux_condition():
+    solution = lf.solve(problem_from("-0.02*u'' + u' = 1", WALL))
+    assert_honest(solution, closed_form("x - 1 + 0.02*(exp(50) - exp(50*x))"), 1e-8)
+
+
+def test_convection_away_from_the_middle():
+    # u' is a multiple of exp(25 x^2), so u - 1/2 is odd.
+    solution = lf.solve(problem_from("-0.02*u'' + x*u' = 0", ["u(-1) = 0", "u(1) = 1"], (-1, 1)))
+    assert (solution.guarantee, solution.converged) == ("bound", True)
+    for x in 0, 0.9, -0.99:
+        assert abs(solution(x) - (1 + mpmath.erfi(5 * x) / mpmath.erfi(5)) / 2) <= solution.error
+
+
+def test_amplification_beyond_the_limit_is_refused():
+    with pytest.raises(lf.SolverError, match="depend exponentially"):
+        lf.solve(problem_from("-0.001*u'' + u' = 1", WALL))

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from decimal import Decimal
 from fractions import Fraction
 
@@ -101,3 +102,18 @@ def test_the_flux_past_a_jump(k, options):
     solution = lf.solve(problem_from(f"-{k}*u'' = 0", ["u(0) = 0", "u(1) = 1"]), **options)
     fluxes = solution.flux(["0", "0.55", "0.6", "0.8", "1"])
     assert fluxes.tolist() == pytest.approx([-1, -1, -10, -10, -10])
+
+
+def test_the_slope_at_the_wall_of_a_half_line():
+    # The slope is the integral of exp(-x) times the source, less u(0).
+    equation, boundary = "-u'' + u = exp(-x)/sqrt(x + 1e-30)", ["u(0) = 1", "u(inf) = 0"]
+    solution = lf.solve(problem_from(equation, boundary, (0, "inf")))
+    error = abs(solution.derivative(0.0) - (math.sqrt(math.pi / 2) - 1))
+    assert error <= solution.derivative_error(0.0) < 1e-6
+
+
+def test_a_slope_that_is_only_rounding_is_not_a_number():
+    # Conditions that join the ends take a method without a weak residual.
+    problem = problem_from("-u'' = 1/sqrt(x + 1e-30)", ["u(0) = 1 + u(1)", "u(1) = 0"])
+    at_wall, inside = lf.solve(problem).derivative([0.0, 0.25])
+    assert math.isnan(at_wall) and inside == pytest.approx(-2 / 3)

@@ -22,7 +22,10 @@ from layerfem.solvers.newton import Solved
 
 _ESTIMATE_ALLOWANCE = 4.0  # A safety factor on the responses to a few patterns of signs.
 _MAX_DOUBTFUL_CELLS = 300
-_UNRESOLVED, _ABOVE_ROUNDING = 1e-4, 4  # Heuristics: a local error over w, and over its rounding.
+
+# Heuristics of the search.
+_UNRESOLVED, _ABOVE_ROUNDING = 1e-4, 4  # A local error over w, and over its rounding.
+_RESOLVED_PECLET, _LARGEST_EXPONENT = 4, 70
 
 
 class BarrierEstimator:
@@ -115,12 +118,28 @@ def assess(
         try:
             errors = _estimate(w, operator, corrections, needed, jacobian) + shift
         except SingularError:
-            largest = (local[0] * (local[0] > _ABOVE_ROUNDING * local[1])).max(axis=1)
-            if (largest <= _UNRESOLVED * w.sizes).all():
+            indicators = _too_coarse_to_tell(w, operator, *local)
+            if not indicators.any():
                 raise
-            # A mesh that misses a layer cannot tell a singular problem; a finer one decides.
-            errors = np.maximum(w.sizes, largest)
+            errors, local = np.maximum(w.sizes, indicators.max(axis=1)), (indicators, 0 * local[1])
         return ErrorEstimate(errors, "estimate", reason, *local), doubtful
+
+
+def _too_coarse_to_tell(w: Field, operator: Operator, local: Array, rounding: Array) -> Array:
+    """Indicators of the cells that must be finer before the problem may be called singular.
+
+    Those are cells that miss a layer. And without negative reaction, convection makes the response
+    grow like exp(the integral of b/k), which only cells of a small Peclet number reproduce.
+    """
+    sizes = w.sizes[:, None]
+    if (missed := local > np.maximum(_UNRESOLVED * sizes, _ABOVE_ROUNDING * rounding)).any():
+        return local * missed
+    drift = np.where(operator.valid, operator.b.middle / operator.k.middle, 0.0)
+    drift = drift * w.grid.widths[:, None]
+    exponent = np.ptp(np.cumsum(np.insert(drift.mean(axis=-1), 0, 0.0, axis=1), axis=1), axis=1)
+    stable = (operator.c.middle >= 0).all(where=operator.valid) and not operator.couplings
+    worthwhile = stable and (exponent <= _LARGEST_EXPONENT).all()
+    return sizes * (np.abs(drift).max(axis=-1) > _RESOLVED_PECLET) * worthwhile
 
 
 def _best_barrier(

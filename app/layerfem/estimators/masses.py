@@ -22,7 +22,7 @@ from layerfem.coefficients.remainders import remainders
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate, rounding_of
 from layerfem.expressions.intervals import INTERVALS, UNDERFLOW, Interval
-from layerfem.expressions.symbols import Symbol, X
+from layerfem.expressions.symbols import Symbol, X, symbols_in, unknown
 from layerfem.fem.basis import increments, modes
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.sampling import seen_degree
@@ -34,6 +34,9 @@ _HALVINGS = 480
 
 _LEAST_WEIGHT = 1e-100
 """A diffusion that vanishes, as x^2 does, is followed only this far, clear of underflow."""
+
+_LINEAR = 2.0**-26
+"""Below this share of a cell, w' - w'(0) is nearer to d w'' than to its value in doubles."""
 
 _WIDEST_SLIVER = 1e-12
 """Relative to the domain: what a bound may leave to the assumption."""
@@ -88,8 +91,15 @@ class SingularCell:
             equations.evaluator(equations.compiled.strong.values),
             _at(w, cell, end),
         )
+        self._symmetric: dict[Symbol, Array] = {}
         self._boxes = at(Interval(lengths, 2 * lengths))
         self._series = {symbol: values.middle @ to_series for symbol, values in samples.items()}
+        for i in range(equations.size):
+            if (end, i) in equations.symmetry_axes and self._place == equations.interval[end]:
+                # The slope on the axis is only rounding, which phi takes off; it must not meet 1/d.
+                slopes, curvatures = (samples[unknown(i, order)].middle for order in (1, 2))
+                tangent = self._inward * self._width * t * curvatures
+                self._symmetric[unknown(i, 1)] = np.where(t < _LINEAR, tangent, slopes) @ to_series
         remainder = remainders(evaluator, self._boxes, self._degree, self._series).along[:, 0]
         steps = evaluator.every_step(INTERVALS, at(rounding_of(self._width * t)))
         steps = evaluator.with_state(INTERVALS, steps, samples)
@@ -130,13 +140,19 @@ class SingularCell:
     def _coefficients(self, steepest: Array) -> dict[Entry, Interval]:
         """The range of each derivative of the equations, by part."""
         strong, reach = self._equations.compiled.strong, steepest[:, None]
-        tube = state_of([reach * self._width, reach, np.where(reach > 0, np.inf, 0.0)])
-        evaluator = self._equations.evaluator(strong.jacobian)
-        found = remainders(evaluator, self._boxes, self._degree, self._series, tube=tube)
-        return {
-            entry: Interval(*(np.resize(end, len(self._lengths)) for end in ends))
-            for entry, ends in zip(strong.derivatives, found.ranges, strict=True)
-        }
+        evaluator, entries = self._equations.evaluator(strong.jacobian), {}
+        # Let phi change u first, then u', then u''. So c is taken at w' and w'', and b at w''.
+        parts = [((0, 1, 2), reach, self._series)]
+        reactions = (c for entry, c in strong.derivatives.items() if entry.order == 0)
+        if self._symmetric.keys() & symbols_in(*reactions):
+            parts.append(((0,), 0 * reach, self._series | self._symmetric))
+        for orders, slopes, series in parts:
+            tube = state_of([reach * self._width, slopes, 0 * reach])
+            found = remainders(evaluator, self._boxes, self._degree, series, tube=tube)
+            for entry, ends in zip(strong.derivatives, found.ranges, strict=True):
+                if entry.order in orders:
+                    entries[entry] = Interval(*(np.resize(e, len(self._lengths)) for e in ends))
+        return entries
 
     def _correction(self, entries: dict[Entry, Interval]) -> Correction:
         size, lengths = len(self._masses), self._lengths

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from decimal import Context, Decimal
 from fractions import Fraction
 from functools import cached_property, lru_cache
@@ -13,12 +14,14 @@ from layerfem.coefficients.layers import Width, layer_widths
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.fem.function import DiscreteFunction
+from layerfem.fem.interval.extended import Extended
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.fluxes import Estimated, WeakFluxes
 from layerfem.fem.interval.placement import MAX_ADAPTIVE_CELLS
 from layerfem.fem.interval.start import state_in
 from layerfem.mesh.points import exact_point
 from layerfem.problem.problem import Problem
+from layerfem.problem.unbounded import truncated
 from layergrid.grid import Floats, Grid, Indices
 
 _FAR_BETTER = 1e4
@@ -41,6 +44,14 @@ def first_derivative(
         points: As for `DiscreteFunction.evaluate`.
         axis: The number of a coordinate in space, or None.
     """
+    if isinstance(w, Extended):
+        inside, beyond = w.clipped(points[0])
+        with suppress(InputError):  # A saved solution may have lost its equation.
+            problem = truncated(problem, w.ends)
+        found = first_derivative(w.field, problem, errors, [inside], axis)
+        if axis is None:
+            return found
+        return found._replace(values=np.where(beyond != 0, w.evaluate(points, (1,)), found.values))
     sizes = tuple(errors.get(name, np.nan) for name in problem.unknowns)
     if isinstance(w, Field):
         own, cells, t = w.located(points[0])
@@ -53,9 +64,8 @@ def first_derivative(
                 values, spread = -diffusion * values, to_floats(diffusion) * spread
         return Estimated(*(each.reshape(-1, *points[0].shape) for each in (values, spread)))
     values = w.evaluate(points, tuple(int(i == (axis or 0)) for i in range(len(points))))
-    spread = np.multiply.outer(
-        sizes, _inverse_estimate(w.degree, _widths(w, problem, points, axis))
-    )
+    steepness = _inverse_estimate(w.degree, _widths(w, problem, points, axis))
+    spread = np.multiply.outer(sizes, steepness)
     if axis is not None:
         return Estimated(values, spread)
     if (fluxes := w.flux(problem, points)) is None:
@@ -142,7 +152,11 @@ class Slopes:
         values = w.in_cells(cells, t, 1)
         steepness = _inverse_estimate(w.degree, w.grid.widths[cells])
         if self._equations is None:
-            return Estimated(values, np.outer(self._errors, steepness))
+            # Where rounding is above the slope, and above any plain slope, nothing is known.
+            plain = w.sizes[:, None] / w.grid.widths.sum()
+            rounding = np.outer(w.arithmetic.epsilon * w.sizes, steepness)
+            lost = rounding > np.maximum(np.abs(to_floats(values)), plain)
+            return Estimated(np.where(lost, np.nan, values), np.outer(self._errors, steepness))
         with DOUBLES.active(), w.arithmetic.active():
             errors = np.outer(self._errors, steepness) + self._hidden_layers(cells, share)
             weak = self._fluxes.slopes(cells, t)

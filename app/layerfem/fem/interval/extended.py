@@ -72,7 +72,7 @@ class Extended:
 
     def evaluate(self, points: Sequence[Array], order: Order) -> Array:
         """A derivative at a user's points, infinity among them."""
-        inside, beyond = self._clipped(points[0])
+        inside, beyond = self.clipped(points[0])
         values = self.field.evaluate([inside], order)
         slopes, outside = self.slopes[:, (beyond > 0).astype(int)], beyond != 0
         with self.arithmetic.active(), np.errstate(invalid="ignore"):
@@ -82,7 +82,7 @@ class Extended:
 
     def flux(self, problem: Problem, points: Sequence[Array]) -> Array | None:
         """-d u'; beyond a cut, that at the cut."""
-        return self.field.flux(truncated(problem, self.ends), [self._clipped(points[0])[0]])
+        return self.field.flux(truncated(problem, self.ends), [self.clipped(points[0])[0]])
 
     def snapshot(self, time: Fraction | None = None) -> Field:
         """The part between the cuts."""
@@ -130,7 +130,7 @@ class Extended:
         require(slopes.shape == (len(field.coefficients), 2) and np.isfinite(slopes).all(), "slope")
         return cls(field, (left, right), slopes)
 
-    def _clipped(self, x: Array) -> tuple[Array, Floats]:
+    def clipped(self, x: Array) -> tuple[Array, Floats]:
         """The points, with those beyond a cut moved onto it, and how far beyond it they were."""
         low, high = (
             e if cut else sign * math.inf
