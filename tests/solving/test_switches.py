@@ -31,3 +31,9 @@ def test_where_in_a_condition_on_a_rectangle(switch):
     boundary = ["u(0, y) = 0", f"u(1, y) = where({switch}, 5, 1)", "u_n = 0"]
     solution = lf.solve(problem_from("-u_xx - u_yy + u = x", boundary, [(0, 1), (0, 1)]))
     assert solution([(0.75, 0.3)])[0] == pytest.approx(0.75, abs=solution.error)
+
+
+def test_a_kink_that_cannot_be_located_keeps_the_bound():
+    # In doubles, log(1 + x^2) is zero for all x below 1e-8.
+    solution = lf.solve(problem_from("-u'' = exp(abs(log(1 + x^2)))"))
+    assert_honest(solution, closed_form("x*(1 - x)/2 + (x - x^4)/12"), 1e-8)

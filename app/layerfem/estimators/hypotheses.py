@@ -5,15 +5,18 @@ from functools import lru_cache
 
 from layerfem.coefficients.equations import Equations
 from layerfem.expressions.symbols import Symbol, symbols_in, unknown
-from layerfem.expressions.tape import Tape
+from layerfem.expressions.tape import Stage, Tape
 from layerfem.problem.compiled import CompiledModel, Entry
 
 
 def structural_obstacle(equations: Equations) -> str:
     """The hypothesis that the problem's form fails, or nothing."""
-    if not equations.breakpoints.complete:
-        return "interval arithmetic could not locate all kinks and jumps of the data"
     compiled = equations.compiled
+    strong = compiled.strong.values
+    # A kink in a cell is within the remainder. A comparison is decided once for each subinterval.
+    jumps = any(strong.steps[slot].jumps for slot in strong.slots(Stage.DATA))
+    if jumps and not equations.breakpoints.complete:
+        return "interval arithmetic could not locate all kinks and jumps of the data"
     for _, i in equations.symmetry_axes:
         convection = compiled.weak.derivatives.get(Entry(compiled.size + i, i, 1))
         if convection is not None and unknown(i, 1) in symbols_in(convection):

@@ -142,10 +142,10 @@ class SingularCell:
         strong, reach = self._equations.compiled.strong, steepest[:, None]
         evaluator, entries = self._equations.evaluator(strong.jacobian), {}
         # Let phi change u first, then u', then u''. So c is taken at w' and w'', and b at w''.
-        parts = [((0, 1, 2), reach, self._series)]
+        parts = [(range(3), reach, self._series)]
         reactions = (c for entry, c in strong.derivatives.items() if entry.order == 0)
         if self._symmetric.keys() & symbols_in(*reactions):
-            parts.append(((0,), 0 * reach, self._series | self._symmetric))
+            parts.append((range(1), 0 * reach, self._series | self._symmetric))
         for orders, slopes, series in parts:
             tube = state_of([reach * self._width, slopes, 0 * reach])
             found = remainders(evaluator, self._boxes, self._degree, series, tube=tube)
