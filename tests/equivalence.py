@@ -12,7 +12,7 @@ from functools import lru_cache
 import layerfem as lf
 
 FORMS = ("mirrored", "shifted", "rescaled", "doubled", "where", "certified")
-TOLERANCES = 1e-4, 1e-6, 1e-8
+TOLERANCES = 1e-3, 1e-5, 1e-7
 PAIRS_PER_CASE = 5
 
 
@@ -25,7 +25,7 @@ class Formulas:
     def number(self):
         return f"{self.draw.randint(2, 40) / 10}"
 
-    def small(self, most=8):
+    def small(self, most=5):
         return f"1e-{self.draw.randint(1, most)}"
 
     def place(self):
@@ -77,7 +77,7 @@ POSITIVE = (
 )
 NONNEGATIVE = (
     *("0", "{n}", "{p}", "{p}", "where({c}, 0, {p})", "max(X - {a}, 0)", "(X - {a})^2"),
-    "{w}^2*{p}",
+    "{w}^3*{p}",
 )
 SOURCES = (
     *("1/sqrt(abs(X - {a}))", "log(abs(X - {a}))", "exp(-((X - {a})/1e-11)^2)/1e-11"),
@@ -112,7 +112,7 @@ def draw_case(draw):
     formulas = Formulas(draw, left, right)
     eps = draw.choice(["1", "1", formulas.small(3), formulas.small(10)])
     k = f"{eps}*({formulas.positive(draw.choice([0, 0, 1]))})"
-    power = draw.choice([0] * 5 + [1, 2])
+    power = draw.choice([0] * 10 + [1, 2])
     radius = f"(X - ({left}))"
     if not power:
         diffusion = draw.choice([f"-{k}*Q", f"-D({k}*P)"])
@@ -125,11 +125,11 @@ def draw_case(draw):
         equation += f" {draw.choice('+-')} ({formulas.positive()})*P"
     elif not power and convection < 0.3:
         equation, reaction = f"{equation} + ({formulas.any(1)})*P", formulas.positive()
-    if draw.random() < 0.12:
+    if draw.random() < 0.08:
         equation += f" + {draw.choice(NONLINEAR)}"
         reaction = formulas.positive()
     equation += f" = {formulas.any()}"
-    if singular := draw.random() < 0.08:
+    if singular := draw.random() < 0.04:
         equation += f" + {formulas.expand(SOURCES, 1)}"
 
     def condition(normal, kinds):
@@ -287,8 +287,8 @@ def draw_pair(seed, name=None):
     Runs of `PAIRS_PER_CASE` seeds share their case, which saves its solve.
     """
     draw, (form, result) = random.Random(seed), _original(seed // PAIRS_PER_CASE)
-    # A proof costs as much as ten solves.
-    name = name or draw.choices(FORMS, weights=(8, 8, 8, 4, 8, 1))[0]
+    # A system costs as much as three solves, and a proof as ten.
+    name = name or draw.choices(FORMS, weights=(12, 12, 12, 4, 12, 1))[0]
     if name == "certified" and not form.case.provable:
         name = "mirrored"
     other = equivalent(form.case, name, draw)

@@ -1,8 +1,11 @@
 """Solve random problems in two equivalent forms each, and count disagreements and refusals.
 
-python tests/benchmarks/equivalent_forms.py [FIRST_SEED] [COUNT]
+python tests/benchmarks/equivalent_forms.py [FIRST_SEED] [COUNT] [SECONDS]
+
+After SECONDS on the clock it stops early, so that a long run can be made in slices.
 """
 
+import math
 import re
 import sys
 import time
@@ -20,7 +23,8 @@ def cause(result):
     return re.sub(r"-?\d[\d.]*(e[-+]?\d+)?", "#", text)[:90]
 
 
-def main(first=0, count=10_000):
+def main(first=0, count=10_000, limit=math.inf):
+    deadline = time.monotonic() + limit
     outcomes, causes, findings = Counter(), Counter(), Counter()
     for seed in range(first, first + count):
         start = time.process_time()
@@ -40,7 +44,9 @@ def main(first=0, count=10_000):
             findings[finding] += 1
             seconds = time.process_time() - start
             print(f"seed {seed}, {pair.name}, {seconds:.1f} s: {finding}\n{pair}", flush=True)
-    print(f"\n{count} pairs in {time.process_time():.0f} s of processor time")
+        if time.monotonic() > deadline:
+            break
+    print(f"\nseeds {first} to {seed} in {time.process_time():.0f} s of processor time")
     for counter in outcomes, findings, causes:
         print("".join(f"{number:7d}  {name}\n" for name, number in counter.most_common()))
     return int(findings["false bound"] > 0)
