@@ -121,3 +121,15 @@ def test_a_conductivity_that_depends_on_the_solution(flux):
     boundary, exact = ["u'(0) = 0", "u(1) = cos(1)"], "cos(x)"
     problem = problem_from(f"-({flux})'/x^2 + u = manufactured", boundary, exact=exact)
     assert_honest(lf.solve(problem), closed_form(exact), 1e-8)
+
+
+def test_uncoupled_copies_on_an_axis():
+    boundary = ["u'(0) = 0", "u(1) = 0", "v'(0) = 0", "v(1) = 0"]
+    problem = problem_from(["-u'' - u'/x = 4", "-v'' - v'/x = 4"], boundary, unknowns=["u", "v"])
+    assert_honest(lf.solve(problem), [closed_form("1 - x^2")] * 2, 1e-8)
+
+
+def test_the_condition_of_legendres_equation():
+    boundary = ["u'(-1) = 0.5*u(-1) + 0.5", "u'(1) = -0.5*u(1) + 0.5"]
+    solution = lf.solve(problem_from("-((1 - x^2)*u')' + u = x", boundary, (-1, 1)))
+    assert_honest(solution, closed_form("x/3"), 1e-8, guarantee="estimate")
