@@ -54,6 +54,7 @@ class SolverOptions:
             ("digits", limits.MAX_DIGITS),
             ("degree", limits.MAX_DEGREE),
             ("cells", limits.MAX_CELLS),
+            ("steps", limits.MAX_CELLS),
             ("quadrature", 4 * limits.MAX_DEGREE),
         ):
             _check_counts(name, getattr(self, name), most)

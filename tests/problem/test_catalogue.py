@@ -14,7 +14,7 @@ from layerfem.problem import catalogue
 from layerfem.problem.files import load
 from problem.terms import fluxes, lowers, multipliers, residuals
 
-SOLVED = [name for name in catalogue.names() if load(name).model.exact]
+SOLVED = [name for name in catalogue.names() if load(name).model.exact and not load(name).time]
 THICK = {"eps": 0.3, "eps1": 0.2, "eps2": 0.5, "Ha": 2, "thiele": 2, "Bi": 5, "L": 2e-9}
 SHARES = [Fraction(s) for s in ("1e-8", "1e-4", "0.3", "0.50000001", "0.999", "0.99999999")]
 STEP = mp.mpf("1e-35")

@@ -19,7 +19,7 @@ from layerfem.coefficients.transient import TransientEquations
 from layerfem.errors import DivergenceError, SingularError, SolverError
 from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.fem.basis import table
-from layerfem.fem.interval.admissible import check_parabolic
+from layerfem.fem.interval.admissible import MAX_STEP_BYTES, check_parabolic, step_bytes
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.profiles import initial_profile, profile_of
 from layerfem.fem.interval.slab import Slab, amplitudes, coordinates, radau
@@ -245,6 +245,10 @@ class March:
             raise self._stopped(mesh, cause, "shorten the time, or loosen the tolerance")
         if mesh.cells > MAX_STEP_CELLS:
             raise self._stopped(mesh, f"a step needs more than {MAX_STEP_CELLS:,} cells")
+        shape = self.equations.size, mesh.cells, self.accuracy.degree, self.accuracy.stages
+        if step_bytes(*shape) > MAX_STEP_BYTES:
+            cause = f"a step needs more than {MAX_STEP_BYTES / 1e9:g} GB, which is the limit"
+            raise self._stopped(mesh, cause, "take fewer unknowns, or loosen the tolerance")
         if mesh.length <= _SHORTEST * mesh.begin or mesh.length < 1e-280:
             raise self._stopped(mesh, "the steps became too short for double precision")
 

@@ -1,15 +1,14 @@
 """The cells of a time step: a first grid, cutting and merging. All numbers are heuristics."""
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.errors import SolverError
-from layerfem.fem.basis import Table, increments, table
+from layerfem.fem.basis import increments, table
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.profiles import Profile, initial_grid, initial_profile
+from layerfem.fem.interval.profiles import fitting, initial_grid, initial_profile, interpolant
 from layerfem.fem.interval.slab import Slab
 from layerfem.fem.protocols import Marks
 from layerfem.mesh.moving import MovingMesh
@@ -30,15 +29,6 @@ _MAX_LEVELS = 400
 def tails(coefficients: Floats) -> Floats:
     """The size of the last two modes in x."""
     return np.abs(coefficients[..., -2:]).sum(axis=-1) / (2 * coefficients.shape[-1])
-
-
-def interpolant(grid: Grid, degree: int, profile: Profile) -> Field:
-    """The nearest polynomial in each cell, which need not meet its neighbours."""
-    points, fit = _fit(degree)
-    values = profile(grid, points.points)
-    coefficients = (values - values[..., :1]) @ fit
-    coefficients[..., :2] += values[..., :1]
-    return Field(grid, coefficients)
 
 
 def resolved_start(equations: TransientEquations, degree: int, allowance: Allowance) -> Field:
@@ -135,7 +125,7 @@ def _is_rough(w: Field, allowed: Floats) -> Marks:
 
 def coarsened(w: Field, allowed: Floats, *, graded: bool = False) -> Grid:
     """The grid without those nodes whose two cells one polynomial serves with room to spare."""
-    grid, (samples, fit) = w.grid, _fit(w.degree)
+    grid, (samples, fit) = w.grid, fitting(w.degree)
     points = samples.points
     first, second = grid.widths[:-1, None], grid.widths[1:, None]
     x = points * (first + second)
@@ -157,13 +147,6 @@ def coarsened(w: Field, allowed: Floats, *, graded: bool = False) -> Grid:
     for node in 1 + np.argsort(excess)[: np.count_nonzero(excess < _MERGE_BELOW)]:
         keep[node] = not (keep[node - 1] and keep[node + 1])
     return grid if keep.all() else Grid(grid.anchors, grid.index[keep], grid.offsets[keep])
-
-
-@cache
-def _fit(degree: int) -> tuple[Table, Floats]:
-    """Points of a cell, and what takes values there to the nearest polynomial's modes."""
-    points = table(degree, ("chebyshev", 2 * degree + 1))
-    return points, np.linalg.pinv(points.derivatives[0])
 
 
 def wider_neighbours(grid: Grid, marked: Marks) -> Marks:

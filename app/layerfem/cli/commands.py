@@ -14,6 +14,9 @@ _MESHES = (
 
 _problem = click.argument("source", metavar="PROBLEM")
 _digits = click.option("--digits", type=int, metavar="D", help="Work with D decimal digits (1D).")
+_stepper = click.option(
+    "--stepper", metavar="NAME", help="For equal steps: euler, crank-nicolson, or dg0, dg1, ..."
+)
 _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 _plot = click.option("--plot", metavar="FILE", multiple=True, help="Draw to .png, .pdf or .svg.")
 
@@ -86,6 +89,11 @@ def layerfem() -> None:
 @click.option("--degree", metavar="R", help="The degree; in 1D also one per cell, as in 3,5,3.")
 @_scheme
 @click.option(
+    "--times", metavar="LIST", multiple=True, help="Times of files and outputs, as in 0.1,1,10."
+)
+@click.option("--steps", type=int, metavar="N", help="Take N equal steps in time.")
+@_stepper
+@click.option(
     "--backend",
     metavar="NAME",
     default="auto",
@@ -120,6 +128,8 @@ def solve(ranks: Ranks, /, **options: object) -> int:
 @click.option("--mesh", metavar="SPEC", required=True, help=f"The mesh: {_MESHES}")
 @click.option("--cells", metavar="LIST", multiple=True, help="As in 64,128; in 2D per direction.")
 @click.option("--degree", metavar="LIST", multiple=True, help="As in 1,2 or 1..8.")
+@click.option("--steps", metavar="LIST", multiple=True, help="Equal steps in time, as in 16,32.")
+@_stepper
 @click.option(
     "--set", "values", metavar="NAME=LIST", multiple=True, help="Values, as in eps=1e-4,1e-8."
 )
@@ -142,7 +152,7 @@ def study(ranks: Ranks, /, **options: object) -> int:
     """Solve PROBLEM on several meshes, and tabulate the errors and their rates.
 
     The errors are measured against `exact`, or without it against the solution on the twice
-    bisected mesh.
+    bisected mesh. With time they are those at the final time, against an adaptive solution.
     """
     with checked_imports():
         from layerfem.cli.solving import run_study

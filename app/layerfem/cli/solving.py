@@ -33,6 +33,7 @@ def run_solve(
     degree: str | None,
     start: str | None,
     at: Sequence[str],
+    times: Sequence[str],
     out: Sequence[str],
     plot: Sequence[str],
     as_json: bool,
@@ -55,6 +56,7 @@ def run_solve(
     settings["cells"] = arguments.cell_counts(cells, problem.dimension)
     places = arguments.places(at, problem)
     settings["at"] = [place.coordinates for place in places]
+    settings["times"] = arguments.entries("--times", times) or None
     with checked_imports():
         from layerfem.solving.solve import solve
 
@@ -63,7 +65,8 @@ def run_solve(
 
             settings["start"] = load_solution(start)
     failure = failure_record(problem, "", places) if as_json else None
-    solution = _computed(solve, problem, settings, failure)
+    with Progress("solve") as progress:
+        solution = _computed(solve, problem, settings | {"progress": progress}, failure)
     if not ranks.first:
         return DONE
     with _then_files(solution, out, plot):
@@ -86,6 +89,7 @@ def run_study(
     values: Sequence[str],
     cells: Sequence[str],
     degree: Sequence[str],
+    steps: Sequence[str],
     norm: Sequence[str],
     out: Sequence[str],
     plot: Sequence[str],
@@ -96,6 +100,7 @@ def run_study(
     lists: dict[str, object] = {
         "cells": arguments.whole_numbers("--cells", cells),
         "degree": arguments.whole_numbers("--degree", degree),
+        "steps": arguments.whole_numbers("--steps", steps),
         "norms": [name.lower() for name in arguments.entries("--norm", norm)],
         "parameters": arguments.parameter_lists(values),
     }

@@ -10,7 +10,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from layerfem.coefficients.breakpoints import MAX_BREAKPOINTS, Switches, add_place
-from layerfem.coefficients.roots import find_zeros
+from layerfem.coefficients.roots import feature_places, find_zeros
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.expressions.calculus import is_zero, substitute, total_derivative
@@ -121,6 +121,11 @@ class TransientEquations:
                 for zero in find_zeros(self.evaluator(tape), slot, self.interval)[0]:
                     add_place(places, zero)
         return tuple(sorted(places))
+
+    @cached_property
+    def initial_places(self) -> list[Fraction]:
+        """Where the features of the initial values tend to sit."""
+        return feature_places(self.evaluator(self.initial.values), self.interval)
 
     @cached_property
     def natural(self) -> list[set[int]]:

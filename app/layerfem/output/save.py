@@ -27,6 +27,7 @@ _WRITERS = {
 }
 _PICTURES = {
     "interval": "line_picture:draw_line",
+    "history": "time_picture:draw_time",
     "mapped": "domain_picture:draw_domain",
     **dict.fromkeys(("quadrilateral", "triangle", "mixed"), "plane_picture:draw_plane"),
 }

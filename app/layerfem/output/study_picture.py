@@ -12,7 +12,7 @@ from layerfem.studies.results import Row, Study, figures_of
 from layergrid.grid import Floats
 
 _NORMS = {"max": "maximum norm", "l2": "$L^2$ norm"}
-_AXES = {"cells": "cells $N$", "degree": "degree $p$"}
+_AXES = {"cells": "cells $N$", "degree": "degree $p$", "steps": "steps $M$"}
 _MOST_IN_LEGEND = 16
 
 type _Curves = dict[tuple[str, str], list[Row]]
@@ -60,7 +60,7 @@ def draw_study(study: Study) -> Figure:
 
 def _abscissa(study: Study) -> str:
     """The study's variable; or, if that has one value, `=` and the name of a parameter."""
-    single = len({row[study.variable] for row in study.rows}) == 1
+    single = len({figures_of(row)[study.variable] for row in study.rows}) == 1
     return f"={study.varied[0]}" if single and study.varied else study.variable
 
 
@@ -74,6 +74,8 @@ def _curves(study: Study, abscissa: str) -> _Curves:
     split = abscissa != "degree" and len({row["degree"] for row in study.rows}) > 1
     for row in study.rows:
         values = parameters_text({name: row["parameters"][name] for name in names})
+        if abscissa == "steps" and len({each["cells"] for each in study.rows}) > 1:
+            values = ", ".join(filter(None, [f"{row['cells']} cells", values]))
         labels = (f"degree {row['degree']}", values) if split else (values, "")
         curves.setdefault(labels, []).append(row)
     return {key: sorted(rows, key=lambda row: _x(row, abscissa)) for key, rows in curves.items()}
@@ -92,7 +94,7 @@ def _scales(axes: Axes, abscissa: str, x: list[float]) -> None:
     axes.set_xlabel(_AXES.get(abscissa) or plain(abscissa[1:]))
     if abscissa == "degree":
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-    elif abscissa == "cells":
+    elif abscissa in _AXES:
         axes.set_xscale("log")
         ticks = x[:: -(-len(x) // 6)]
         axes.set_xticks(ticks, map(str, ticks))

@@ -1,4 +1,4 @@
-"""Linß 2014: Tables 1 to 4, the Shishkin mesh of Section 3.4, and the talk's Green's function."""
+"""Linß 2014: Tables 1 to 4, the Shishkin mesh of Section 3.4, and two parts of his talk."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import cast
 
 from layerfem.output.tables import Column
-from layerfem.papers import linss_green
+from layerfem.papers import linss_green, linss_time
 from layerfem.papers.linss_printed import AVERAGE_RATES, CELLS, TABLES
 from layerfem.papers.recipe import LIGHT, Check, Entry, Job, Section, picture
 from layerfem.problem.catalogue import path
@@ -101,6 +101,7 @@ def row(table: int | str, cells: int) -> dict[str, float]:
 def jobs(full: bool) -> dict[str, Job]:
     """The first rows of each table, or all."""
     found = {f"G({x})": Job(linss_green.green, {"x": x}) for x in linss_green.PLACES}
+    found |= linss_time.jobs(full)
     for table, own in EXPERIMENTS.items():
         few, all_rows = (3, len(CELLS)) if table in TABLES else (2, 5)
         for cells in CELLS[: all_rows if full else few]:
@@ -126,6 +127,7 @@ def sections(results: Mapping[str, dict[str, float]]) -> Iterator[Section]:
     yield linss_green.section(
         {x: cast("linss_green.Green", results[f"G({x})"]) for x in linss_green.PLACES}
     )
+    yield from linss_time.sections(results)
 
 
 def _label(table: int | str, cells: int) -> str:

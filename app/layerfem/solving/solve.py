@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from layerfem.environment import checked_imports
 from layerfem.errors import InputError
-from layerfem.options import SolverOptions
+from layerfem.options import Report, SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.ranks import require_same, working_on, world
 from layerfem.solution import Solution
@@ -40,6 +40,10 @@ def solve(
     quadrature: int | None = None,
     cell_type: str = "quadrilateral",
     backend: str = "auto",
+    times: Sequence[float | str | Fraction] | None = None,
+    steps: int | None = None,
+    stepper: str | None = None,
+    progress: Report | None = None,
     at: Sequence[Sequence[float | str | Fraction]] = (),
     comm: "Comm | None" = None,
 ) -> Solution:
@@ -64,6 +68,10 @@ def solve(
         quadrature: Gauss points in each cell of `mesh` (1D); by default, degree + 4.
         cell_type: "quadrilateral" or "triangle" (2D).
         backend: "tensor" for fast diagonalisation, "dolfinx" for assembly, or "auto" (2D).
+        times: With time: those of files, pictures and outputs; by default ten, evenly spaced.
+        steps: With time: take this many equal steps, on `mesh` if there is one.
+        stepper: For those, "euler", "crank-nicolson", or "dg0", "dg1" and so on.
+        progress: With time: called after each step with the work done, its total and a label.
         at: Points (x, y) that `excluded` must not hold, unless the boundary values jump there.
         comm: The MPI ranks that solve a 2D problem together; by default all. With `MPI.COMM_SELF`
             each rank solves its own, as it always does in 1D.
@@ -98,6 +106,10 @@ def solve(
         cell_type=cell_type,
         backend=backend,
         at=at,
+        times=times,
+        steps=steps,
+        stepper=stepper,
+        progress=progress,
     )
     began = time.perf_counter()
     with checked_imports(), working_on(comm):

@@ -23,6 +23,7 @@ from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.result import Output
 from layerfem.solution import Solution
+from layergrid import Grid
 
 MAX_TIMES = 10_000
 _DEFAULT_TIMES = 10
@@ -42,6 +43,9 @@ class TransientSolver:
             raise InputError(
                 "certify, digits, quadrature and method are for steady problems; leave them out"
             )
+        self._unbounded = problem.dimension == 1 and any(map(math.isinf, problem.domain))
+        if self._unbounded and not (options.mesh is None and options.steps is None):
+            raise InputError("a mesh and equal steps need a finite interval; leave them out")
         self.problem, self.options = problem, options
         self.goal = Goal(float(options.tol), float(options.atol))
         self.times = report_times(problem, options.times)
@@ -50,11 +54,53 @@ class TransientSolver:
         """Solve as the options say."""
         if start is not None:
             raise InputError("a time-dependent problem starts from `initial`; leave out start")
-        equations = transient_equations(self.problem)
-        found = evolve(equations, self.goal, self.options.progress)
+        options = self.options
+        if not (options.mesh is None and options.steps is None and options.stepper is None):
+            return self._on_equal_steps()
+        equations, found = self._evolved(self.goal)
         solution = self.solution(found)
         if self.problem.model.outputs:
             self._add_outputs(solution, equations, found)
+        return solution
+
+    def grids(self) -> Grid:
+        """The nodes of the mesh of the options."""
+        from layerfem.solving.stepping import given_grid
+
+        return given_grid(transient_equations(self.problem), self.options)
+
+    def _evolved(self, goal: Goal) -> tuple[TransientEquations, Evolved]:
+        if self._unbounded:
+            from layerfem.solving.half_line import evolve_unbounded
+
+            return evolve_unbounded(self.problem, goal, self.options.progress)
+        equations = transient_equations(self.problem)
+        return equations, evolve(equations, goal, self.options.progress)
+
+    def _on_equal_steps(self) -> Solution:
+        from layerfem.solving import stepping  # An adaptive solve need not load the steady one.
+
+        equations = transient_equations(self.problem)
+        history, details = stepping.stepped(equations, self.options)
+        exact = Evolved(history, np.zeros(equations.size), stepping.COMPARED, richer=history)
+        if self.options.estimator == "none":
+            unknown = replace(self.solution(exact), error=None, errors={})
+            solution, near = replace(unknown, guarantee=None, reason=""), None
+        else:
+            solution = self.solution(replace(exact, errors=stepping.errors_of(equations, history)))
+            near = _measured(equations, stepping.reference(equations), solution.times)
+        solution.details = details
+        for name, series in _measured(equations, exact, solution.times).items():
+            solution.outputs[name] = [
+                Output(
+                    own.value,
+                    abs(own.value - near[name][k].value) + (near[name][k].error or 0),
+                    "estimate",
+                )
+                if near
+                else Output(own.value, None, None)
+                for k, own in enumerate(series)
+            ]
         return solution
 
     def solution(self, found: Evolved) -> Solution:
@@ -71,7 +117,9 @@ class TransientSolver:
             guarantee="estimate" if found.obstacle else "bound",
             converged=not found.failure,
             reason="; ".join(filter(None, [found.failure, found.obstacle])),
-            excluded=_excluded(found, times),
+            excluded=_excluded(
+                found, [*times, *(exact_point(point[-1]) for point in self.options.at)]
+            ),
             times=tuple(dict.fromkeys(times)),
             steps=len(history.slabs),
         )
@@ -92,7 +140,7 @@ class TransientSolver:
             reached = float((found.errors / np.maximum(found.history.sizes, 1e-300)).max())
             goal = Goal(max(0.2 * reached / max(factors.values()), 1e-13))
             with suppress(SolverError):
-                found = evolve(equations, goal, self.options.progress)
+                equations, found = self._evolved(goal)
                 if found.history.end == equations.span[1]:
                     for name, better in _measured(equations, found, solution.times).items():
                         pairs = zip(outputs[name], better, strict=True)

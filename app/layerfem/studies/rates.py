@@ -7,10 +7,10 @@ from layerfem.studies.results import Row, figures_of
 
 
 def rate(errors: Sequence[float], sizes: Sequence[float], variable: str = "cells") -> float | None:
-    """The p of error ~ cells^-p, or the b of error ~ exp(-b degree), from two solves."""
+    """The p of error ~ size^-p, or the b of error ~ exp(-b degree), from two solves."""
     if min(errors) <= 0 or sizes[0] == sizes[1]:
         return None
-    step = math.log(sizes[1] / sizes[0]) if variable == "cells" else sizes[1] - sizes[0]
+    step = math.log(sizes[1] / sizes[0]) if variable != "degree" else sizes[1] - sizes[0]
     return (math.log(errors[0]) - math.log(errors[1])) / step
 
 

@@ -52,11 +52,14 @@ class Study(Tabulated):
             stands on the coarser of its two rows, and is None where there is none. A Linß
             estimator adds `eta_I`, `eta_D`, `eta` and `effectivity`; the printed one also
             `eta_D_corrected`; and mesh movement `K`. The cells vary fastest, then the degree.
+            With time there are `steps`, which vary faster still, and an estimator adds `eta_space`
+            and `eta_time` in place of `eta_I` and `eta_D`.
         uniform: The largest errors over the parameters, and their rates, in the same shape but
             with empty `parameters`. There are none for a single set of parameters.
         norms: The names of the norms.
         title: The problem and the mesh.
-        variable: What the rates are taken over: an order in "cells", or an exponent in "degree".
+        variable: What the rates are taken over: an order in "cells" or "steps", or an exponent in
+            "degree".
         notes: Sentences on what the errors were compared with, and on how far to trust them.
         varied: The parameters that take more than one value.
     """
@@ -66,6 +69,6 @@ class Study(Tabulated):
     uniform: list[Row] = field(default_factory=list)
     norms: tuple[str, ...] = ("max",)
     title: str = ""
-    variable: Literal["cells", "degree"] = "cells"
+    variable: Literal["cells", "degree", "steps"] = "cells"
     notes: list[str] = field(default_factory=list)
     varied: tuple[str, ...] = ()

@@ -16,6 +16,7 @@ from layerfem.fem.interval.distance import distance
 from layerfem.fem.interval.field import Field
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
+from layerfem.solving.choice import solver_for
 from layerfem.solving.discrete import Discrete, discretise
 from layerfem.solving.meshing import adaptive_solution, check_size, degrees_of, grid_for
 from layerfem.solving.solve import solve
@@ -53,7 +54,11 @@ type RowMaker = Callable[[Problem, SolverOptions, Measuring], tuple[Row, list[st
 
 def row_maker(problem: Problem, largest: SolverOptions, how: Measuring) -> RowMaker:
     """What makes the rows of this kind of problem, once it is sure that it can make the largest."""
-    if problem.model.is_two_point and not problem.time:
+    if problem.time:
+        return _in_time(problem, largest, how)
+    if largest.steps is not None or largest.stepper is not None:
+        raise InputError("steps and stepper are for a problem with `time`; leave them out")
+    if problem.model.is_two_point:
         if isinstance(largest.cells, int):
             parts, degree = PARTS if how.against == "bisected" else 1, int(degrees_of(largest))
             check_size(equations_of(problem), largest.cells, degree, largest.digits, parts)
@@ -69,6 +74,21 @@ def row_maker(problem: Problem, largest: SolverOptions, how: Measuring) -> RowMa
             " problems in 1D; leave them out"
         )
     return _rectangle_row
+
+
+def _in_time(problem: Problem, largest: SolverOptions, how: Measuring) -> RowMaker:
+    from layerfem.coefficients.transient import transient_equations
+    from layerfem.solving.stepping import check_stepping
+    from layerfem.studies.in_time import stepped_row
+
+    solver_for(problem, largest)  # It refuses the options that are for steady problems.
+    check_stepping(transient_equations(problem), largest)
+    if how.against not in ("exact", "adaptive") or how.interpolant or how.points:
+        raise InputError(
+            "with time, errors are against exact or adaptive, and there is no interpolant and no"
+            " error_quadrature"
+        )
+    return stepped_row
 
 
 def _rectangle_row(

@@ -29,7 +29,9 @@ _COMPARED_WITH = {
     "adaptive": "Errors are against an adaptive solution to nearly all digits, not an exact one.",
     "interpolant": "Errors are against the Gauss-Lobatto interpolant of the exact solution.",
 }
+_VARIABLES: tuple[Literal["steps", "cells", "degree"], ...] = "steps", "cells", "degree"
 _RATES = {
+    "steps": "A rate is the $p$ of $error ~ M^-p$ from its row to the next, with $M$ the steps.",
     "cells": "A rate is the $p$ of $error ~ N^-p$ from its row to the next, with $N$ the cells.",
     "degree": "A rate is the $b$ of $error ~ exp(-b p)$ to the next row, with $p$ the degree.",
 }
@@ -42,6 +44,8 @@ def study(
     mesh: str | MeshSpec | Grid | ArrayLike,
     cells: int | Iterable[int] | None = None,
     degree: int | Iterable[int] = 1,
+    steps: int | Iterable[int] | None = None,
+    stepper: str | None = None,
     parameters: Mapping[str, Given | Iterable[Given]] | None = None,
     norms: str | Collection[str] = ("max",),
     method: str = "galerkin",
@@ -61,6 +65,8 @@ def study(
         mesh: As for `solve`.
         cells: One count or several; per direction in 2D. They are taken in ascending order.
         degree: One degree or several. With one count of cells, rates are over the degree.
+        steps: With time: one count of equal steps or several. Errors are those at the final time.
+        stepper: With time, as for `solve`.
         parameters: For some names, one value or several: numbers or formulas.
         norms: Some of "max", "l2", "energy", "energy-sum" and "balanced".
         method: As for `solve`, or in 1D "interpolant" for the Gauss-Lobatto interpolant of `exact`.
@@ -93,7 +99,8 @@ def study(
     if mesh is None:
         raise InputError("a study needs a mesh, such as shishkin or bakhvalov")
     interpolant = method == "interpolant"
-    against = against or ("exact" if problem.model.exact or interpolant else "bisected")
+    against = against or ("exact" if problem.model.exact or interpolant else "")
+    against = against or ("adaptive" if problem.time else "bisected")
     how = Measuring(check_norms(norms), against, relative, error_quadrature, interpolant)
     common = SolverOptions(
         mesh=mesh,
@@ -102,46 +109,45 @@ def study(
         digits=digits,
         quadrature=quadrature,
         cell_type=cell_type,
+        stepper=stepper,
     )
     _check_measuring(problem, common, how)
-    counts, degrees = (
-        _ascending(problem, common, *n) for n in (("cells", cells), ("degree", degree))
-    )
+    given = {"degree": degree, "cells": cells, "steps": steps}
+    sizes = {name: _ascending(problem, common, name, each) for name, each in given.items()}
+    settings = [replace(common, degree=r, cells=n, steps=m) for r, n, m in product(*sizes.values())]
     values = {name: _several(name, given) for name, given in (parameters or {}).items()}
-    total = (
-        len(counts) * len(degrees) * int(np.prod([len(v) for v in values.values()], dtype=object))
-    )
+    total = len(settings) * int(np.prod([len(v) for v in values.values()], dtype=object))
     if total > MAX_ROWS:
         raise InputError(f"this study has {total} rows, and the limit is {MAX_ROWS}; split it")
     problems = [
         problem.with_parameters(**dict(zip(values, chosen, strict=True))) if values else problem
         for chosen in product(*values.values())
     ]
-    make_row = row_maker(problems[0], replace(common, cells=counts[-1], degree=degrees[-1]), how)
+    make_row = row_maker(problems[0], settings[-1], how)
 
     rows, warnings = [], []
     report = progress or (lambda *_: None)
     report(0, total)
-    for each, r, n in product(problems, degrees, counts):
-        row, remarks = make_row(each, replace(common, cells=n, degree=r), how)
+    for each, options in product(problems, settings):
+        row, remarks = make_row(each, options, how)
         rows.append(row)
         warnings += remarks
         report(len(rows), total)
 
-    variable: Literal["cells", "degree"] = (
-        "cells" if len(counts) > 1 or len(degrees) == 1 else "degree"
-    )
+    variable = next((name for name in _VARIABLES if len(sizes[name]) > 1), "cells")
     uniform = uniform_rows(rows, len(problems))
     for table in rows, uniform:
-        add_rates(table, len(counts if variable == "cells" else degrees), variable)
-    notes = _notes(common, how, variable if len(counts) * len(degrees) > 1 else None)
+        add_rates(table, len(sizes[variable]), variable)
+    notes = _notes(common, how, variable if len(settings) > 1 else None)
     name, spec = problem.title or problem.name, spec_of(mesh)
     return Study(
         rows,
         uniform,
         how.norms,
         ", ".join(
-            filter(None, [name, f"mesh {spec or 'as given'}", method * (method != "galerkin")])
+            filter(
+                None, [name, f"mesh {spec or 'as given'}", method * (method != "galerkin"), stepper]
+            )
         ),
         variable,
         [*notes, *dict.fromkeys(warnings)],
@@ -164,8 +170,7 @@ def _ascending(
     for value in values:
         if isinstance(value, Iterable) or (value is None and len(values) > 1):
             raise InputError(f"in a study, each value of {name} is one whole number, not {value}")
-        options = replace(common, cells=value) if name == "cells" else replace(common, degree=value)
-        options.check(problem.dimension)
+        replace(common, **{name: value}).check(problem.dimension)  # type: ignore[arg-type]
     return sorted(set(values), key=lambda value: value or 0)
 
 
@@ -185,6 +190,8 @@ def _check_measuring(problem: Problem, common: SolverOptions, how: Measuring) ->
 def _notes(common: SolverOptions, how: Measuring, variable: str | None) -> list[str]:
     spec = spec_of(common.mesh)
     notes = [_COMPARED_WITH[how.against]]
+    if common.stepper:
+        notes.append("They are those at the final time.")
     if how.relative:
         notes.append("Each is divided by the same norm of the solution.")
     if how.points:

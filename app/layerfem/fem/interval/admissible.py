@@ -1,4 +1,4 @@
-"""Refusing a time-dependent problem that is not parabolic, before its first step."""
+"""Refusing a time-dependent problem that is not parabolic or too large, before its first step."""
 
 from typing import NoReturn
 
@@ -13,6 +13,8 @@ from layerfem.fem.interval.slab import coordinates
 from layerfem.fem.protocols import Marks
 from layerfem.mesh.moving import MovingMesh
 from layerfem.problem.compiled import Entry
+
+MAX_STEP_BYTES = 2 * 10**9
 
 _SOON = 1e-6
 """The share of the time at which the terms are looked at, since at the start they may vanish."""
@@ -56,3 +58,17 @@ def check_parabolic(equations: TransientEquations, w: Field) -> None:
                 f"near {{}} the diffusion of {name} runs backwards in time, which has no stable"
                 " solution; check the signs of the derivative in t and of the second derivative",
             )
+
+
+def step_bytes(size: int, cells: int, degree: int, stages: int) -> int:
+    """The memory of a step's Jacobian: the matrix of each cell, its factors, and what is left."""
+    return 8 * cells * (size * stages) ** 2 * (2 * (degree + 1) ** 2 + 40)
+
+
+def check_size(equations: TransientEquations, cells: int, degree: int, stages: int) -> None:
+    """Refuse a step that would take too much memory."""
+    if (needed := step_bytes(equations.size, cells, degree, stages)) > MAX_STEP_BYTES:
+        equations.refuse(
+            f"a step would take {needed / 1e9:.3g} GB, and the limit is {MAX_STEP_BYTES / 1e9:g}"
+            " GB; take fewer cells, unknowns or stages, or a lower degree"
+        )

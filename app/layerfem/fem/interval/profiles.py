@@ -5,7 +5,7 @@ thin front at every step.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from layerfem.coefficients.transient import TransientEquations
 from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import X
+from layerfem.fem.basis import Table, table
 from layerfem.fem.interval import placement
 from layerfem.fem.interval.field import Field
 from layergrid.grid import Floats, Grid
@@ -69,3 +70,19 @@ def initial_grid(equations: TransientEquations) -> Grid:
     grid = placement.coarse_cells(equations.problem, equations.anchors)
     evaluator = equations.evaluator(equations.initial.values)
     return placement.resolve_data(evaluator, grid, equations.breakpoints)
+
+
+def interpolant(grid: Grid, degree: int, profile: Profile) -> Field:
+    """The nearest polynomial in each cell, which need not meet its neighbours."""
+    points, fit = fitting(degree)
+    values = profile(grid, points.points)
+    coefficients = (values - values[..., :1]) @ fit
+    coefficients[..., :2] += values[..., :1]
+    return Field(grid, coefficients)
+
+
+@cache
+def fitting(degree: int) -> tuple[Table, Floats]:
+    """Points of a cell, and what takes values there to the nearest polynomial's modes."""
+    points = table(degree, ("chebyshev", 2 * degree + 1))
+    return points, np.linalg.pinv(points.derivatives[0])

@@ -107,7 +107,7 @@ class StepSystem:
 
     def first_guess(self) -> Floats:
         """The values before the step, carried along by the nodes."""
-        own = self.before @ _projection(self.degree)
+        own = self.before @ projection(self.degree)
         return self._packed(np.repeat(own[:, None], len(self.rule.stages), axis=1))
 
     def coefficients(self, w: Slab) -> Floats:
@@ -117,7 +117,7 @@ class StepSystem:
         if w.mesh.cells == self.mesh.cells:
             return self._packed(np.pad(own, ((0, 0), (0, 0), (0, 0), (0, self.degree - w.degree))))
         stages = Field(w.mesh.grid_at(reach), own.reshape(-1, *own.shape[2:]))
-        found = profile_of(stages)(self.mesh.end, self.gauss.points) @ _projection(self.degree)
+        found = profile_of(stages)(self.mesh.end, self.gauss.points) @ projection(self.degree)
         return self._packed(found.reshape(*own.shape[:2], *found.shape[1:]))
 
     def function(self, u: Floats) -> Slab:
@@ -260,6 +260,8 @@ def _joined(at_ends: Floats) -> dict[Symbol, Floats]:
 
 
 @cache
-def _projection(degree: int) -> Floats:
-    """What takes values at the Gauss points to the nearest polynomial's coefficients."""
-    return np.linalg.pinv(table(degree, ("gauss", degree + 4)).derivatives[0])
+def projection(degree: int) -> Floats:
+    """What takes values at the Gauss points to the coefficients of their projection in L^2."""
+    gauss = table(degree, ("gauss", degree + 4))
+    roots = np.sqrt(gauss.weights)
+    return roots[:, None] * np.linalg.pinv(gauss.derivatives[0] * roots)
