@@ -169,6 +169,12 @@ class Solution(Result):
         """On a rectangle: the values on the product of two lists of points, indexed [x, y]."""
         return cast("TensorField", self.field).on_points(x, y)
 
+    def to_arrays(self) -> dict[str, Array]:
+        """Everything but the problem, as the arrays of a saved file."""
+        from layerfem.output.archive import solution_arrays
+
+        return solution_arrays(self)
+
     def __reduce__(self) -> tuple[Callable[..., "Solution"], tuple[object, ...]]:
         """The field goes as in a saved file, since balls do not pickle; the ranks stay behind."""
         state = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}

@@ -21,6 +21,8 @@ def test_a_solution_on_a_rectangle_is_a_plane_solution():
     assert (solution.cells, solution.degree, solution.dofs) == (256, 1, 195)
     assert (solution.cell_type, solution.scheme.method) == ("quadrilateral", "combination")
     assert solution.on_grid(*solution.grids) == pytest.approx(solution.field.values)
+    back = lf.PlaneSolution.from_arrays(solution.problem, solution.to_arrays())
+    assert (back.dofs, back(0.3, 1e-4)) == (195, solution(0.3, 1e-4))
     assert measure(solution, ["balanced"])["balanced"] == pytest.approx(0.92170, rel=1e-3)
     against_finer = measure(solution, "balanced", bisected(solution))["balanced"]
     assert against_finer == pytest.approx(0.92170, rel=0.06)

@@ -34,10 +34,18 @@ _ZIP_MARK = b"PK\x03\x04"
 def write_archive(solution: Solution, path: Path) -> None:
     """Write a solution, in the oldest format that holds all of it."""
     newer = any(getattr(solution, name) for name in _VERSION_2_ENTRIES)
-    arrays: dict[str, ArrayLike] = {
+    header: dict[str, ArrayLike] = {
         "format_version": 2 if newer or solution.field.kind not in _VERSION_1_KINDS else 1,
         "written_by": json.dumps(versions()),
         "problem": json.dumps(problem_record(solution.problem)),
+    }
+    with path.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, **header, **solution_arrays(solution))
+
+
+def solution_arrays(solution: Solution) -> dict[str, Array]:
+    """Everything but the problem."""
+    arrays: dict[str, ArrayLike] = {
         "kind": solution.field.kind,
         "degrees": solution.degrees,
         "error": np.nan if solution.error is None else solution.error,
@@ -51,8 +59,7 @@ def write_archive(solution: Solution, path: Path) -> None:
         arrays["method"] = solution.scheme.method
     if solution.indicators is not None:
         arrays["indicators"] = to_floats(solution.indicators)
-    with path.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays, **solution.field.to_arrays())
+    return {name: np.asarray(part) for name, part in (arrays | solution.field.to_arrays()).items()}
 
 
 def load_solution(path: PathLike) -> Solution:
@@ -88,7 +95,7 @@ def _read(file: BinaryIO) -> Solution:
                     f" {FORMAT_VERSION}; update layerfem"
                 )
             require(version >= 1, "format version")
-            return _solution(restored_problem(json.loads(arrays["problem"].item())), arrays)
+            return solution_from(restored_problem(json.loads(arrays["problem"].item())), arrays)
     except (InputError, ImportError):
         raise
     except MemoryError:
@@ -100,7 +107,8 @@ def _read(file: BinaryIO) -> Solution:
         ) from None
 
 
-def _solution(problem: Problem, arrays: Mapping[str, Array]) -> Solution:
+def solution_from(problem: Problem, arrays: Mapping[str, Array]) -> Solution:
+    """The solution of `solution_arrays`. Any built-in error means that they are damaged."""
     kind = str(arrays.get("kind", "interval"))
     field = pkgutil.resolve_name(KINDS[kind]).from_arrays(arrays, problem)
     require(len(field.sizes) == len(problem.unknowns), "number of unknowns")

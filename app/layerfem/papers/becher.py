@@ -103,7 +103,7 @@ def _table_1(results: Mapping[str, list[Row]]) -> Section:
     return Section(
         "table-1",
         "Table 1: energy errors for Example 4.1, $lambda = 0.005$",
-        [_EPS, *(Column(f"$P_{k}$, {n}", ".2e") for k, n in entries)],
+        [_EPS, *(Column(f"$P{k}$, {n}", ".2e") for k, n in entries)],
         lines,
         [
             "Columns give the element and $N$, which counts the cells of one half of the mesh.",
@@ -160,7 +160,7 @@ def _table_2(results: Mapping[str, list[Row]]) -> Section:
         column
         for eps, norm in kinds
         for column in (
-            Column(f"{norm.replace('l2', '$L^2$')}, ${eps:g}$", ".2e"),
+            Column(f"{norm}, ${eps:g}$", ".2e"),
             Column("rate", ".3f", follows=True),
         )
     ]

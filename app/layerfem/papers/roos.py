@@ -115,7 +115,7 @@ def _label(name: str, eps: float, cells: int) -> str:
 
 
 def _cell_columns(series: Series) -> list[Column]:
-    return [Column("$eps$", "g"), *(Column(f"$N = {n}$", ".3e") for n in series[_EPSILONS[0]])]
+    return [Column("$eps$", "g"), *(Column(f"$N={n}$", ".3e") for n in series[_EPSILONS[0]])]
 
 
 def _by_cells(name: str, title: str, series: Series, note: str) -> Section:

@@ -1,5 +1,6 @@
 """Released names from when a solution on a rectangle had a class of its own."""
 
+from layerfem.output.archive import solution_from
 from layerfem.solution import Solution
 
 
@@ -10,3 +11,5 @@ class _InThePlane(type):
 
 class PlaneSolution(Solution, metaclass=_InThePlane):
     """Any `Solution` in two dimensions is an instance of this."""
+
+    from_arrays = staticmethod(solution_from)

@@ -18,7 +18,7 @@ from dolfinx import common, cpp, fem, la, mesh
 
 from layerfem.fem.jit import compile_form
 from layerfem.fem.mapped.lagrange import element_of, lattice_order, shared_mesh
-from layerfem.fem.tensor.axis import gauss
+from layerfem.mesh.rules import gauss
 from layerfem.mesh.strips import StripMesh
 from layerfem.ranks import on_each
 from layergrid.grid import Floats, Indices

@@ -16,10 +16,10 @@ from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.geometry import Geometry
 from layerfem.fem.mapped.terms import Terms, coordinates_of, level_of, unknowns_in
 from layerfem.fem.mapped.weak_form import WeakForm
-from layerfem.fem.tensor.axis import gauss, lobatto
 from layerfem.mesh.curves import Curve, Points, spelt
 from layerfem.mesh.outline import SAME_POINT
 from layerfem.mesh.patches import SIDES
+from layerfem.mesh.rules import gauss, lobatto
 from layerfem.mesh.strips import StripMesh
 from layerfem.problem.model import Condition, Part, Side
 from layergrid.grid import Floats, Indices

@@ -15,14 +15,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from layerfem.errors import SingularError
+from layerfem.fem.factors import ScaledSolver
 from layerfem.fem.mapped.assembly import Assembler
 from layerfem.fem.mapped.frames import JET, Frame
 from layergrid.grid import Floats, Indices
 
 type Integrands = dict[tuple[int, int], Floats]
 """By the jet entries on the square of the test and the trial function: their weighted factor."""
-
-_PIVOTING_ROOM = 100  # In percent.
 
 
 def cell_matrices(frame: Frame, degree: int, integrands: Integrands) -> Floats:
@@ -85,12 +84,9 @@ class CondensedJacobian:
         moved = (self._reduce @ inner).reshape(len(inner), size, -1)
         load = residual - [assembler.summed(self._outer_dofs, moved[:, i]) for i in range(size)]
         load[self._fixed] = 0
-        self._load.array[:] = load[:, self._owned].T.ravel() * self._scale
-        self._ksp.solve(self._load, self._solution)
-        if self._ksp.getConvergedReason() <= 0:
-            return np.full(residual.shape, np.nan)
+        outer = self._solver.solve(load[:, self._owned].T.ravel())
         step = np.zeros(residual.shape)
-        step[:, self._owned] = (self._solution.array_r * self._scale).reshape(-1, size).T
+        step[:, self._owned] = outer.reshape(-1, size).T
         step = np.array([assembler.with_ghosts(part) for part in step])
         inner -= self._lift @ self._by_cell(step, self._outer_dofs)
         step[:, self._inner_dofs] = inner.reshape(len(inner), size, -1).swapaxes(0, 1)
@@ -125,20 +121,7 @@ class CondensedJacobian:
         ones = numbers[:, self._owned][self._fixed[:, self._owned]].astype(PETSc.IntType)[:, None]
         matrix.setValuesRCV(ones, ones, np.ones(ones.shape), addv=True)
         matrix.assemble()
-        # The rows of corner cells are smaller than the others by the cells' area.
-        self._load, self._solution = matrix.createVecLeft(), matrix.createVecRight()
-        matrix.getDiagonal(self._load)
-        self._scale = 1 / np.sqrt(np.maximum(np.abs(self._load.array_r), 1e-300))
-        self._load.array[:] = self._scale
-        matrix.diagonalScale(self._load, self._load)
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOperators(matrix)
-        self._ksp.setType("preonly")
-        factors = self._ksp.getPC()
-        factors.setType("lu")
-        factors.setFactorSolverType("mumps")
-        factors.setFactorSetUpSolverType()
-        factors.getFactorMatrix().setMumpsIcntl(14, _PIVOTING_ROOM)
+        self._solver = ScaledSolver(matrix)
 
 
 def _inverted(matrices: Floats) -> Floats:

@@ -21,9 +21,9 @@ from layerfem.expressions.symbols import X, Y, nodes_in
 from layerfem.expressions.tape import Tape
 from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.terms import level_of
-from layerfem.fem.tensor.axis import gauss
 from layerfem.mesh.curves import Level, Points
 from layerfem.mesh.patches import ALONG, END, NO_ANCHORS, Patches, paired
+from layerfem.mesh.rules import gauss
 from layerfem.mesh.strips import StripMesh
 from layergrid.grid import Floats, Indices
 

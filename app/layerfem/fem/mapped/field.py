@@ -16,10 +16,10 @@ from layerfem.expressions.symbols import Unknown, unknown
 from layerfem.fem.function import Order, require, saved_fraction
 from layerfem.fem.functionals import Quadrature
 from layerfem.fem.mapped.frames import JET, Frame, State, batches
-from layerfem.fem.tensor.axis import gauss, lobatto
 from layerfem.mesh.location import locate, nearest
 from layerfem.mesh.patches import BULGE_TERMS, Patches, paired
 from layerfem.mesh.points import exact_point
+from layerfem.mesh.rules import gauss, lobatto
 from layerfem.mesh.strips import ALL, StripMesh, strips_of
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Indices

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from layerfem.fem.tensor.axis import lobatto
+from layerfem.mesh.rules import lobatto
 from layerfem.mesh.strips import ALL, StripMesh
 from layergrid.grid import Floats, Indices
 

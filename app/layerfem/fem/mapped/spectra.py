@@ -6,8 +6,9 @@ import numpy as np
 
 from layerfem.fem.mapped.field import MappedField
 from layerfem.fem.mapped.frames import Frame, batches
-from layerfem.fem.tensor.axis import chebyshev, lobatto, to_legendre
+from layerfem.fem.tensor.axis import to_legendre
 from layerfem.mesh.curves import Points
+from layerfem.mesh.rules import between_samples, chebyshev, lobatto
 from layerfem.ranks import on_each
 from layergrid.grid import Floats, Indices
 
@@ -21,9 +22,7 @@ _SLOWEST_DECAY = 0.03
 _SAFETY = 5
 """The two-level estimate over those next modes; a heuristic."""
 
-_SAMPLING = 4 / 3
-"""A polynomial of degree k is at most 1/cos(pi k/(2 m)) times its values at the m + 1 Chebyshev
-extrema (Ehlich and Zeller). This is the square of that for m = 3 k."""
+_SAMPLING = between_samples(3) ** 2
 
 
 class Exclusion(NamedTuple):
