@@ -7,16 +7,41 @@ Usage: ./run python tests/benchmarks/any_order_forms.py [--count 1000] [--first 
 """
 
 import argparse
+import re
 import sys
 import time
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
+
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import layerfem as lf
 from any_order import KINDS, draw_case
-from truth import true_errors
+
+
+def extended(formula, x):
+    """A closed form in long doubles, which is a hundred times quicker than mpmath."""
+    code = re.sub(r"(?<![\w.])(\d+\.?\d*(?:e[-+]?\d+)?)", r"number('\1')", formula.format(x="x"))
+    names = {"exp": np.exp, "sin": np.sin, "pi": 4 * np.arctan(np.longdouble(1))}
+    return eval(code.replace("^", "**"), names | {"number": np.longdouble, "x": x})
+
+
+def true_errors(solution, case, form):
+    """At 2r + 3 Chebyshev points of every cell, and on a half-line at 40 past the cut."""
+    nodes, shares = (
+        solution.grid.nodes,
+        np.sin(np.linspace(0, np.pi / 2, 2 * solution.degree + 3)) ** 2,
+    )
+    points = np.unique(np.minimum(nodes[:-1, None] + np.outer(np.diff(nodes), shares), nodes[-1]))
+    if solution.problem.domain[1] == np.inf:
+        points = np.append(points, nodes[-1] * np.geomspace(1, 1e20, 40))
+    x = points.astype(np.longdouble)
+    if form == "mapped":
+        x = x / np.maximum(1 - x, 1e-100)
+    pairs = zip(np.atleast_2d(solution(points)), case.derivatives, strict=False)
+    return [float(np.abs(values - extended(formula, x)).max()) for values, formula in pairs]
 
 
 def verdict(case, form):
@@ -26,7 +51,7 @@ def verdict(case, form):
     except lf.LayerfemError as error:
         return "refused", time.process_time() - began, str(error)
     seconds = time.process_time() - began
-    errors, _ = true_errors(solution, case.exact(form), case.beyond(solution), digits=30)
+    errors = true_errors(solution, case, form)
     ratio = max(true / told for true, told in zip(errors, solution.errors.values(), strict=True))
     detail = f"{solution}, true/reported {ratio:.1e}, tol {case.tol:g}: {solution.reason}"
     if ratio > 1:

@@ -163,6 +163,11 @@ def test_a_condition_at_infinity_that_cannot_be_met_is_refused(equation, boundar
         solved(equation, boundary)
 
 
+def test_exponential_growth_is_refused():
+    with pytest.raises(lf.SolverError, match="grows faster"):
+        solved("u' = u", ["u(0) = 1"])
+
+
 def test_points_files_and_starts_are_in_the_users_coordinate(tmp_path):
     text = 'equation = "u\'\' = u/a^2"\ndomain = [2, inf]\nboundary = ["u(2) = 1", "u(inf) = 0"]'
     solution = lf.solve(lf.loads(text + "\n[parameters]\na = 1"))

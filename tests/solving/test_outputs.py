@@ -50,9 +50,11 @@ def test_outputs_of_a_parabola(output, true, guarantee):
 
 
 def test_a_value_far_below_the_solution_gets_its_own_digits():
-    more = {"boundary": ["u'(0) = 0", "u(1) = 1"], "outputs": {"q": "u(0)"}}
+    more = {"boundary": ["u'(0) = 0", "u(1) = 1"], "outputs": {"q": "u(0)", "log": "log(u(0))"}}
     solution = lf.solve(lf.Problem(equation="u'' = 2500*u", **more))
-    assert_outputs(solution, {"q": ("1/cosh(50)", "bound")}, 1e-8)
+    assert_outputs(
+        solution, {"q": ("1/cosh(50)", "bound"), "log": ("-log(cosh(50))", "bound")}, 1e-8
+    )
 
 
 def test_a_wall_flux_beside_a_pole():

@@ -15,6 +15,7 @@ from layerfem.result import Output
 # Heuristics. They steer the search, and no error depends on them.
 _MAX_ROUNDS = 5
 _RESERVE = 0.1
+_TRIALS = 1e-20, 1e-45
 _SMALLEST_TOLERANCE = 1e-120
 _SEARCH_BELOW = 1e-20  # How far below the tolerance to look for a value that seems to be zero.
 
@@ -66,7 +67,8 @@ def adapt_outputs[F: Approximation](
         measure: Gives the outputs of a reference solution; if true, by comparison with a richer.
         aim: The share of its tolerance that the loop takes the reference solution's error to.
     """
-    outputs, tighter, steady = measure(adapted, False), goal, False
+    adapted, outputs = _finite(adapted, goal, adapt, measure)
+    tighter, steady = goal, False
     for _ in range(_MAX_ROUNDS):
         # A bound is worth another solve; an estimate may be had from a comparison.
         if any(outputs[name].guarantee == "estimate" for name in unmet(outputs, goal)):
@@ -96,6 +98,22 @@ def adapt_outputs[F: Approximation](
     if unmet(outputs, goal):
         outputs |= _compared(outputs, goal, lambda: measure(adapted, True), "estimate", "bound")
     return outputs
+
+
+def _finite[F: Approximation](
+    adapted: Adapted[F],
+    goal: Goal,
+    adapt: Callable[[Goal, F], Adapted[F]],
+    measure: Callable[[Adapted[F], bool], dict[str, Output]],
+) -> tuple[Adapted[F], dict[str, Output]]:
+    """The first outputs. A quotient or a logarithm of a tiny value may need a better solution."""
+    for tol in _TRIALS:
+        with suppress(SolverError):
+            return adapted, measure(adapted, False)
+        if adapted.failure:
+            break
+        adapted = adapt(replace(goal, tol=min(tol, goal.tol or tol), atol=0.0), adapted.reference)
+    return adapted, measure(adapted, False)
 
 
 def _compared(

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from layerfem.coefficients.breakpoints import Breakpoints, Switches, find_breakpoints
+from layerfem.coefficients.breakpoints import Switches
 from layerfem.coefficients.poles import TYPICAL_VALUE, symmetric_unknowns
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array, scalar, to_floats
@@ -143,13 +143,6 @@ class Equations:
             if i == j:
                 table[order, i] = value
         return table
-
-    @cached_property
-    def diffusion_breakpoints(self) -> Breakpoints:
-        """Those of the coefficient of u'' as written, which the weak form may have divided out."""
-        factors = [equation.multiplier for equation in self.problem.model.equations]
-        factors += self.compiled.conductivity
-        return find_breakpoints(factors, self.problem.parameters, self.interval)
 
     @cached_property
     def typical_state(self) -> dict[Symbol, Array]:

@@ -110,7 +110,7 @@ class FarData:
             values[: form.reported] = *to_floats(w.field.coefficients[:, -end, end]), *constants
             for size, chain in zip(sizes, form.chains, strict=True):
                 scales[:, 0, chain] = size / r[:, None] ** np.arange(len(chain))
-            state = state_of([values, 0 * values])
+            state = state_of([list(map(np.array, each)) for each in (values, 0 * values)])
             terms = self._values(DOUBLES, [where], state)
             with DOUBLES.active():
                 on_values, on_slopes = map(np.abs, equations.matrices(where, state))

@@ -29,7 +29,7 @@ from layerfem.expressions.tape import Stage, Tape
 from layerfem.fem.function import DiscreteFunction, to_decimal
 from layerfem.fem.functionals import Subject, integral, point_value
 from layerfem.problem.problem import Problem
-from layerfem.result import Guarantee, Output
+from layerfem.result import Guarantee, Number, Output
 from layergrid.grid import Floats
 
 _SAMPLING_ALLOWANCE = 2.0  # As for a residual, what is sampled is doubled.
@@ -86,7 +86,7 @@ def measure(
         digits = subject.function.arithmetic.digits
         error += abs(float(value)) * (10.0**-digits if digits else np.finfo(float).eps)
         outputs[name] = Output(
-            to_decimal(value, digits), float(error), "bound" if bounded else "estimate"
+            Number(to_decimal(value, digits)), float(error), "bound" if bounded else "estimate"
         )
     return outputs
 
@@ -126,9 +126,9 @@ class _Reader:
         evaluator = Evaluator(tape, self._problem.parameters)
         where = {} if time is None else {T: Coordinate((time,), 0, arb(0))}
         with balls.active():
-            middle = evaluator(balls, where, {s: r.value for s, r in readings.items()})[0]
+            middle: arb = evaluator(balls, where, {s: r.value for s, r in readings.items()})[0]
             wide = {s: r.value + arb(0, r.error) for s, r in readings.items()}
-            steps = evaluator.with_state(balls, evaluator.every_step(balls, where), wide)
+            steps: list[arb] = evaluator.with_state(balls, evaluator.every_step(balls, where), wide)
             error = float(abs(steps[tape.outputs[0]] - middle.mid()).upper())
         switches = [tape.steps[s] for s in tape.slots(Stage.STATE)]
         if math.isnan(error) or any(

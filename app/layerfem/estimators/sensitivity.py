@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from layerfem.coefficients.breakpoints import at_places
-from layerfem.errors import SingularError
+from layerfem.errors import SingularError, SolverError
 from layerfem.estimators.estimate import ErrorEstimate
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
 from layerfem.expressions.evaluator import rounding_of
@@ -35,6 +35,7 @@ _SETTLED = 0.1  # The relative change of a response from one mesh to the next.
 _REFINEMENTS = 6
 _LOST = 0.02  # The relative effect of rounding at which a response is that of a singular problem.
 _PATTERNS = 3
+_CLEAR_STEP, _STEADY_STEP = 1e3, 0.99  # Over rounding; over the step in the next larger cell.
 _NO_FIT = 1e-3  # A remainder, over the size of its term.
 
 REASON = "no maximum principle is known for this kind of problem"
@@ -71,6 +72,7 @@ class CollocationEstimator:
             errors = change / (1 - SATURATION) + 2 * noise
             relative = float((change / units).max())
             if not self._stable and ((errors <= allowed).all() or relative < _NEARLY_SOLVED):
+                self._check_bounded(richer.w)
                 self._check_stability(solved, richer)
                 self._stable = True
         # A derivative may be unresolved and still not matter: then the change is smaller.
@@ -81,6 +83,24 @@ class CollocationEstimator:
         floor = (noise + 8 * w.arithmetic.epsilon * units) / 4
         rounding = np.broadcast_to(units[:, None] * (floor / units).max(), indicators.shape)
         return ErrorEstimate(errors, "estimate", REASON, indicators, rounding)
+
+    def _check_bounded(self, w: Trajectory) -> None:
+        """Refuse a faint pole: on the graded cells beside it, the steps of w do not shrink."""
+        space, count = self._space, len(self._space.problem.unknowns)
+        values, steps = np.abs(w.doubles[:count, :, 0]), np.abs(w.doubles[:count, :, 1])
+        for node in np.flatnonzero(at_places(w.grid, space.equations.breakpoints.singular)):
+            for cells in node + np.arange(1, 5), node - np.arange(2, 6):
+                if cells.min() >= 0 and cells.max() < w.grid.cells:
+                    clear = steps[:, cells] > _CLEAR_STEP * w.arithmetic.epsilon * values[:, cells]
+                    ratios = steps[:, cells[:-1]] / steps[:, cells[1:]]
+                    steady = ratios > _STEADY_STEP * np.maximum(
+                        ratios.max(axis=1, keepdims=True), 1
+                    )
+                    if (clear.all(axis=1) & steady.all(axis=1)).any():
+                        raise SolverError(
+                            f"the solution is unbounded near {space.place_of(w, node)}; remove the"
+                            " pole from the equation, or choose a domain without it"
+                        )
 
     def _check_stability(self, solved: Solved[Trajectory], richer: Solved[Trajectory]) -> None:
         space, w = self._space, solved.w.converted(DOUBLES)
@@ -143,7 +163,7 @@ def _responses(jacobian: CondensedJacobian, scales: Floats) -> Iterator[Trajecto
     x = points.distance_from(equations.interval[0]) / equations.length
     source, conditions = np.zeros((2, form.size, grid.cells, system.degree + 1))
     sizes = np.hypot(jacobian.on_values, jacobian.on_slopes / equations.length) * scales
-    for row in form.rows:
+    for row in (row for row in form.rows if row not in form.algebraic):
         source[row, :, :-1] = sizes[..., row, :].sum(axis=-1) * np.cos(random.uniform(2, 3) * x - 1)
     # At a singular place, the equation admits neither any source nor any condition.
     for place in equations.breakpoints.singular:
@@ -151,6 +171,7 @@ def _responses(jacobian: CondensedJacobian, scales: Floats) -> Iterator[Trajecto
     singular = [place in equations.breakpoints.singular for place in equations.places]
     probes = np.array([scales[p.component] / equations.length**p.order for p in form.probes])
     free = ~jacobian.on_probes[:, singular].any(axis=1)
+    free[list(form.algebraic.values())] = False
     conditions[:, -1, -1] = (
         free * random.uniform(0.5, 1, form.size) * (abs(jacobian.on_probes) @ probes)
     )

@@ -4,6 +4,7 @@ A function that is not on an interval is integrated by its snapshot's `quadratur
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple, Protocol, cast
@@ -13,9 +14,9 @@ from ufl.core.expr import Expr
 
 from layerfem.coefficients.breakpoints import Switches
 from layerfem.errors import InputError
-from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
+from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.calculus import partial, substitute
-from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.evaluator import Coordinate, Evaluator, rounding_of
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import (
     PointValue,
@@ -26,15 +27,11 @@ from layerfem.expressions.symbols import (
     symbols_in,
 )
 from layerfem.expressions.tape import Stage, Tape
-from layerfem.fem.basis import table
 from layerfem.fem.function import DiscreteFunction
 from layerfem.problem.problem import Problem
-from layergrid.grid import Floats, Grid
+from layergrid.grid import Floats
 
-# Heuristics. They steer the quadrature, whose error is measured.
-_MORE_POINTS = 3
-_MAX_ROUNDS, _PATIENCE, _MAX_CELLS = 60, 5, 20_000
-_SLOW_RULE = 30  # At a pole or a jump, the finer rule is hardly better than the rough one.
+_MORE_POINTS = 3  # Than the degree, in the rough rule. The fine one has twice as many.
 _POLYNOMIAL = ("add", "sub", "neg", "mul", "powi")
 
 
@@ -132,19 +129,26 @@ def integral(problem: Problem, subject: Subject, integrand: Expr, errors: Floats
             return rule.weights * evaluator(arithmetic, rule.where, state, careful=True)[0]
 
     if problem.dimension == 1:
-        rule, fine, difference = _adapted(problem, subject, form, evaluator, counts, terms)
+        # Imported here, so that outputs on a rectangle do not load the interval's modules.
+        from layerfem.fem.interval.field import Field
+        from layerfem.fem.interval.integration import adapted_rule
+
+        def held(symbol: Unknown) -> tuple[int, int]:
+            return _held(problem, subject, symbol.index, symbol.orders[0])
+
+        assert isinstance(function, Field)
+        ends = function.grid.anchors[0], function.grid.anchors[-1]
+        pieces = form.switches.breakpoints(problem.parameters, ends)
+        rule, fine, difference = adapted_rule(function, held, evaluator, pieces, counts, terms)
+        seen = not pieces.singular  # Samples of df/du say nothing of a pole.
     else:
         rough, rule = map(cast(Integrable, function).quadrature, counts)
         fine = terms(rule)
         difference = abs(float(terms(rough).sum() - fine.sum()))
+        seen = form.is_polynomial_in_space  # Nothing has looked for narrow features.
     with arithmetic.active():
         total = fine.sum()
     rounding = 16 * arithmetic.epsilon * float(np.abs(to_floats(fine)).sum())
-    # Samples of df/du may miss a pole or, in the plane, a narrow feature.
-    seen = form.is_polynomial_in_space or (
-        problem.dimension == 1
-        and not form.switches.breakpoints(problem.parameters, problem.domain).singular
-    )
     sensitivity = _sensitivity(problem, form, rule, errors) if seen and not known else None
     return Integrated(total, difference + rounding, sensitivity)
 
@@ -195,70 +199,4 @@ def _sensitivity(
 
 
 def _enclosed(where: Coordinate) -> Coordinate:
-    offsets = Interval.point(to_floats(cast(Array, where.offsets)))
-    return Coordinate(where.anchors, where.index, offsets, where.probes, where.subinterval)
-
-
-def _adapted(
-    problem: Problem,
-    subject: Subject,
-    form: _Integrand,
-    evaluator: Evaluator,
-    counts: tuple[int, int],
-    terms: Callable[[Quadrature], Array],
-) -> tuple[Quadrature, Array, float]:
-    """On an interval: cut the cells at what the integrand adds, until two rules agree."""
-    # Imported here, so that outputs on a rectangle do not load the interval's modules.
-    from layerfem.fem.interval import placement
-    from layerfem.fem.interval.cells import Cells
-    from layerfem.fem.interval.field import Field
-
-    field = subject.function.snapshot(subject.time)
-    assert isinstance(field, Field)
-    arithmetic, ends = field.arithmetic, (field.grid.anchors[0], field.grid.anchors[-1])
-    breakpoints = form.switches.breakpoints(problem.parameters, ends)
-    grid = field.grid
-    if not set(breakpoints.places) <= set(grid.anchors):
-        grid = grid.union(Grid.from_nodes(breakpoints.places, breakpoints.places))
-    if (finer := placement.resolve_data(evaluator, grid, breakpoints)).cells > grid.cells:
-        grid = finer
-
-    def rule(cells: Cells, count: int, arithmetic: Arithmetic = arithmetic) -> Quadrature:
-        gauss = table(field.degree, ("gauss", count), arithmetic)
-        where = cells.coordinate(gauss)
-
-        def derivative(symbol: Unknown) -> Array:
-            row, order = _held(problem, subject, symbol.index, symbol.orders[0])
-            own = Field(field.grid, field.coefficients[row : row + 1], arithmetic)
-            if cells.grid is field.grid:
-                return cells.sample(own.coefficients, gauss, order)[0]
-            return own.at(where, order)[0]
-
-        with arithmetic.active():
-            return Quadrature([where], cells.widths[:, None] * gauss.weights, derivative)
-
-    history: list[float] = []
-    for _ in range(_MAX_ROUNDS):
-        cells = Cells(grid, arithmetic, breakpoints)
-        rough, fine = terms(rule(cells, counts[0])), terms(last := rule(cells, counts[1]))
-        with DOUBLES.active(), arithmetic.active():
-            differences = np.abs(to_floats(rough.sum(axis=1) - fine.sum(axis=1)))
-        negligible = 64 * arithmetic.epsilon * np.abs(to_floats(fine)).sum()
-        marked = differences > max(negligible, differences.max() / 30)
-        history.append(float(differences.sum()))
-        if (
-            marked.any()
-            and len(history) > _PATIENCE
-            and history[-1] > max(history[-_PATIENCE:-1]) / 1.1
-        ):
-            # It diverges, unless that is the rounding of an integrand that cancels.
-            return (
-                last,
-                fine,
-                history[-1] * (_SLOW_RULE if history[-1] < 1e6 * negligible else np.inf),
-            )
-        finer = placement.refine(grid, marked, breakpoints.singular)
-        if finer.cells == grid.cells or finer.cells > _MAX_CELLS:
-            break
-        grid = finer
-    return last, fine, history[-1] * (_SLOW_RULE if len(history) > 1 else 1)
+    return replace(where, offsets=rounding_of(to_floats(cast(Array, where.offsets))))

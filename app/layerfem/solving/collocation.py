@@ -55,6 +55,12 @@ class CollocationSolver(Solver[Trajectory]):
         try:
             adapted = super().adapted(goal, earlier)
         except SolverError as error:
+            if self.equations.form.is_eigenproblem:
+                raise SolverError(
+                    "no eigenvalue was found near the start: the nearest may be double or complex,"
+                    " or its mode may not meet the condition that fixes the scale; give another"
+                    " starting value or a `guess`, or use symmetry to separate the modes"
+                ) from None
             if self._refusal or (start := self._with_frozen_constants()) is None:
                 raise self._refusal or error from None
             adapted = super().adapted(goal, start)

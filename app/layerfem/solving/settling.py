@@ -11,6 +11,7 @@ import numpy as np
 
 from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.outputs import shortfall
+from layerfem.errors import SolverError
 from layerfem.estimators import cuts
 from layerfem.expressions.arithmetic import Array, to_floats
 from layerfem.fem.interval.extended import Extended
@@ -24,6 +25,7 @@ from layergrid.grid import Floats
 ROUGHLY = 1e-2  # A relative error, below which the part where things happen has been reached.
 _WINDOW = 4  # Times the first cut that is roughly right.
 _CUTS_TO_SHOW_GROWTH = 6  # Unless a condition asks for growth, it may be only a slow approach.
+_FASTEST_POWER = 10
 _CLEAR_RISE, _STEADY_RISE = 1e-3, 0.9  # Over the size; over the rise before.
 
 NO_LIMIT = (
@@ -129,6 +131,11 @@ class Settling:
         near, far = self.done[-2:]
         change, sizes = cuts.differences(before, w)
         if growing.any():
+            if (w.sizes > before.sizes * (far.reach / near.reach) ** _FASTEST_POWER)[growing].any():
+                raise SolverError(
+                    "the solution grows faster than any low power, so it has no error on an"
+                    " infinite interval; give a finite domain, or a condition that makes it decay"
+                )
             inner, inner_sizes = cuts.differences(before, w, near.reach)
             if self._window == math.inf and (inner <= ROUGHLY * inner_sizes)[growing].all():
                 self._window = _WINDOW * near.reach

@@ -35,7 +35,7 @@ from layerfem.solving.interval import IntervalSolver
 _POWERS = Fraction(0), Fraction(1, 4)
 """A constant barrier serves for a positive reaction; x^(-1/4) for convection or spreading."""
 
-_FURTHER = 1, 2**4, 2**12, 2**28  # Multiples of the last cut to try; a heuristic.
+_FURTHER = 1, 2**4, 2**14, 2**30, 2**50  # Multiples of the last cut to try; a heuristic.
 _OTHER_CONDITION = "a bound needs a value or a zero slope at infinity, for each unknown"
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from layerfem.coefficients.breakpoints import MAX_BREAKPOINTS, Breakpoints, add_place
 from layerfem.coefficients.equations import state_of
@@ -64,7 +65,7 @@ class FirstOrderEquations:
     @cached_property
     def typical_state(self) -> dict[Symbol, Array]:
         """Constant components, for questions about the data alone."""
-        return state_of([[np.float64(TYPICAL_VALUE)] * self.size] * 2)
+        return state_of([[np.array(TYPICAL_VALUE)] * self.size] * 2)
 
     def matrices(
         self, where: Coordinate, state: dict[Symbol, Array], homotopy: float = 1.0
@@ -95,7 +96,7 @@ class FirstOrderEquations:
         """Raise an InputError that names the problem."""
         raise InputError(f"{self.problem.name}: {message}" if self.problem.name else message)
 
-    def _place(self, expression: object) -> Fraction:
+    def _place(self, expression: Expr) -> Fraction:
         place = self.problem.parameters.exact(expression)
         if not self.interval[0] <= place <= self.interval[1]:
             self.refuse(

@@ -12,8 +12,8 @@ from ufl.core.expr import Expr
 
 from layerfem.coefficients.breakpoints import Switches
 from layerfem.errors import InputError
-from layerfem.expressions.algebra import may_jump
-from layerfem.expressions.calculus import chain_rule, is_zero, substitute
+from layerfem.expressions.algebra import may_jump, variables_in
+from layerfem.expressions.calculus import chain_rule, is_zero, partial, substitute
 from layerfem.expressions.symbols import (
     ONE,
     ZERO,
@@ -51,6 +51,7 @@ class FirstOrderSystem:
         reported: How many of them are the user's unknowns and constants, which come first.
         chains: For each unknown, the components that are its derivatives 0, 1, ...
         rows: For each unknown, the row of its own equation.
+        algebraic: For each row without a derivative, the condition that repeats it at an end.
         terms: The leading terms of all rows, then the lower ones.
         conditions: As many as there are components.
         probes: What the conditions read.
@@ -61,6 +62,7 @@ class FirstOrderSystem:
         self.size = self.reported = count + len(model.constants)
         self.probes: list[Probe] = []
         self.rows = list(range(count))
+        self.algebraic: dict[int, int] = {}
         self._ends = model.end_of(Side(0, 0)), model.end_of(Side(0, 1))
         self._leading: dict[int, Expr] = {c: unknown(c, 1) for c in range(count, self.size)}
         self._lower: dict[int, Expr] = {}
@@ -134,6 +136,7 @@ class FirstOrderSystem:
         if not flux:
             # An algebraic equation at the Gauss points leaves one coefficient free.
             self._leading[row] = self._in_components(lower)
+            self.algebraic[row] = len(self._conditions)
             self._add_condition(lower, self._ends[0])
             return
         if self._keeps_flux(i) and self.model.orders[i] > 1:
@@ -152,6 +155,9 @@ class FirstOrderSystem:
         self.rows[i] = row
         self._leading[row] = -self._in_components(multiplier) * divergence
         self._lower[row] = self._in_components(lower)
+        if self.model.orders[i] == 1 and _names_a_derivative(lower, i):
+            # Scaled too, a system reduced by hand would take another path than its equation.
+            self._leading[row] += self._lower.pop(row)
 
     def _in_components(self, expression: Expr) -> Expr:
         """An expression that holds along the interval."""
@@ -190,6 +196,14 @@ class FirstOrderSystem:
                 return unknown(number)
         self.probes.append(Probe(component, order, place))
         return unknown(len(self.probes) - 1)
+
+
+def _names_a_derivative(lower: Expr, i: int) -> bool:
+    """Whether a first-order equation for unknown i says that it has another as its derivative."""
+    match list(variables_in(lower)):
+        case [Unknown() as other] if other.index != i:
+            return not variables_in(partial(lower, other))
+    return False
 
 
 @lru_cache(maxsize=16)

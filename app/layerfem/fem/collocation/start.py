@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from layerfem.errors import SingularError
 from layerfem.expressions.arithmetic import DOUBLES
@@ -48,32 +49,34 @@ def polynomials(equations: FirstOrderEquations, grid: Grid, degree: int) -> Iter
             yield lift(equations, whole.field.on(grid, degree), constants)
 
 
+def _reading(equations: FirstOrderEquations, terms: int) -> Floats:
+    """What takes the unknowns' Legendre series on the whole interval to the probes' values."""
+    form, (left, right) = equations.form, equations.interval
+    matrix = np.zeros((len(form.probes), len(form.chains), terms))
+    for p, (probe, place) in enumerate(zip(form.probes, equations.places, strict=True)):
+        for i, chain in enumerate(form.chains):
+            if probe.component in chain:
+                order = chain.index(probe.component) + probe.order
+                basis = legendre.legder(np.eye(terms), order, 2 / equations.length)
+                matrix[p, i] = legendre.legval(
+                    float(2 * (place - left) / (right - left) - 1), basis
+                )
+    return matrix.reshape(len(matrix), -1)
+
+
 def _fit(equations: FirstOrderEquations, constants: Floats, shape: Floats) -> Floats:
     """Legendre series near a shape that meet the conditions at points, by Gauss-Newton steps.
 
     Each degree costs more than the one before, so the lowest degrees that suffice are used.
     """
-    form, (left, right) = equations.form, equations.interval
-    count, terms = len(form.chains), max(len(shape), max(map(len, form.chains)) + 3)
-    reading, fixed = np.zeros((len(form.probes), count, terms)), np.zeros(len(form.probes))
-    for p, (probe, place) in enumerate(zip(form.probes, equations.places, strict=True)):
-        fixed[p] = (
-            constants[probe.component - count] if count <= probe.component < form.reported else 0
-        )
-        for i, chain in enumerate(form.chains):
-            if probe.component in chain:
-                order, s = (
-                    chain.index(probe.component) + probe.order,
-                    2 * (place - left) / (right - left),
-                )
-                basis = np.polynomial.legendre.legder(np.eye(terms), order, 2 / equations.length)
-                reading[p, i] = np.polynomial.legendre.legval(float(s - 1), basis)
-    series = np.zeros((count, terms))
+    form, count = equations.form, len(equations.form.chains)
+    series = np.zeros((count, max(len(shape), max(map(len, form.chains)) + 3)))
     series[:, : len(shape)] = shape
-    ease, reading = (
-        np.tile(_PRICE_OF_A_DEGREE ** np.arange(terms), count),
-        reading.reshape(len(fixed), -1),
-    )
+    components = np.zeros(form.size)
+    components[count : form.reported] = constants
+    fixed = components[[probe.component for probe in form.probes]]
+    reading = _reading(equations, series.shape[1])
+    ease = np.tile(_PRICE_OF_A_DEGREE ** np.arange(series.shape[1]), count)
     for _ in range(_FITTING_STEPS):
         probed = reading @ series.ravel() + fixed
         matrix = equations.condition_matrix(probed) @ reading

@@ -14,7 +14,7 @@ from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import state_of
 from layerfem.errors import SingularError
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
-from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.evaluator import Coordinate, Data
 from layerfem.expressions.symbols import Symbol
 from layerfem.fem.basis import table
 from layerfem.fem.collocation.equations import FirstOrderEquations
@@ -118,7 +118,7 @@ class CollocationSystem:
         return np.array(values, dtype=u.dtype)
 
     @cached_property
-    def _data(self) -> list[Array]:
+    def _data(self) -> Data[Array]:
         gauss = table(self.degree + 1, ("gauss", self.degree), self.arithmetic)
         return self._values.data(self.arithmetic, [self.cells.coordinate(gauss)])
 

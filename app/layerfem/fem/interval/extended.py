@@ -10,11 +10,10 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import Arithmetic, Array, to_ball, to_floats
 from layerfem.fem.function import Order, require, saved_fraction
 from layerfem.fem.interval.field import Field
-from layerfem.mesh.points import exact_point
+from layerfem.mesh.points import Point, exact_point, point_within
 from layerfem.problem.problem import Problem
 from layerfem.problem.unbounded import truncated
 from layergrid.grid import Floats, Grid
@@ -132,37 +131,26 @@ class Extended:
 
     def clipped(self, x: Array) -> tuple[Array, Floats]:
         """The points, with those beyond a cut moved onto it, and how far beyond it they were."""
-        low, high = (
-            e if cut else sign * math.inf
-            for e, cut, sign in zip(self.ends, self.cut, (-1, 1), strict=True)
-        )
-        if x.dtype == object:
-            given = np.array([_point(each) for each in x.flat], dtype=object).reshape(x.shape)
-            inside = np.where(given < low, low, np.where(given > high, high, x))
-            beyond = np.where(given < low, given - low, np.where(given > high, given - high, 0))
-        else:
-            given, inside = x.astype(float), np.clip(x, float(low), float(high))
-            with np.errstate(invalid="ignore"):
-                beyond = given - inside
-        outside = ~np.asarray((given >= self.ends[0]) | self.cut[0]) | ~np.asarray(
-            (given <= self.ends[1]) | self.cut[1]
-        )
-        for point in np.asarray(given)[outside]:
-            finite = self.ends[self.cut[0]]
-            if not abs(point - finite) <= abs(finite) / 2**52:
-                shown = [
-                    "-inf" if self.cut[0] else f"{float(finite):.17g}",
-                    "inf" if self.cut[1] else f"{float(finite):.17g}",
-                ]
-                raise InputError(
-                    f"the point {float(point):.17g} is outside the domain [{', '.join(shown)}];"
-                    " choose one inside it"
-                )
-        return np.asarray(inside), np.asarray(beyond, dtype=float)
+        given = np.array(np.frompyfunc(_point, 1, 1)(x)) if x.dtype == object else x.astype(float)
+        inside, beyond = x.astype(given.dtype), np.zeros(x.shape)
+        domain = [
+            sign * math.inf if c else e
+            for sign, c, e in zip((-1, 1), self.cut, self.ends, strict=True)
+        ]
+        for sign, cut, end in zip((-1, 1), self.cut, self.ends, strict=True):
+            place = end if x.dtype == object else float(end)
+            past = np.asarray(sign * given > sign * place)
+            if cut:
+                inside[past], beyond[past] = place, given[past] - place
+            else:
+                for point in x[past]:
+                    point_within(point, *domain)  # It may be the end, rounded.
+        return inside, beyond
 
 
-def _point(given: object) -> Fraction | float:
+def _point(given: Point) -> Fraction | float:
+    """An exact point, or infinity."""
     text = str(given).strip().lower().replace("−", "-")
     if text.lstrip("+-") in ("inf", "infinity", "∞"):
         return -math.inf if text.startswith("-") else math.inf
-    return exact_point(given)  # type: ignore[arg-type]
+    return exact_point(given)
