@@ -9,7 +9,7 @@ import numpy as np
 
 from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.local_error import Accuracy
-from layerfem.adaptivity.marching import March, Stopped
+from layerfem.adaptivity.marching import KEEP_BELOW, March, Stopped
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.errors import SolverError
 from layerfem.estimators import in_time
@@ -101,7 +101,7 @@ def enriched(equations: TransientEquations, history: History) -> History:
         for slab in history.slabs:
             rule = radau(slab.stages + 2)
             system = StepSystem(equations, slab.mesh, slab.degree + 4, rule, before)
-            u = newton(system, system.coefficients(slab), accuracy=_FINEST).u
+            u = newton(system, system.coefficients(slab), accuracy=_FINEST, keep_below=KEEP_BELOW).u
             slabs.append(system.function(u))
             before = profile_of(slabs[-1].end)
     return replace(history, slabs=slabs)

@@ -37,6 +37,7 @@ MAX_HISTORY_BYTES = 10**9
 _SHORTEST = 1e-13
 _MOST_REJECTIONS = 60
 _NEWTON_STEPS = 8
+KEEP_BELOW = 0.06  # A linearisation costs as much as ten iterations.
 _SURVEY_STEPS = 60
 _AIM, _ACCEPTED = 0.2, 5.0
 
@@ -188,9 +189,9 @@ class March:
         accuracy, rule = self.accuracy, radau(self.accuracy.stages)
         system = StepSystem(self.equations, mesh, accuracy.degree, rule, self._before)
         try:
-            aim = max(accuracy.space / 100, 4 * DOUBLES.epsilon)
+            aim = max(accuracy.space / 10, 4 * DOUBLES.epsilon)
             u = system.coefficients(near) if near and not system.linear else system.first_guess()
-            u = newton(system, u, accuracy=aim, max_steps=_NEWTON_STEPS).u
+            u = newton(system, u, accuracy=aim, max_steps=_NEWTON_STEPS, keep_below=KEEP_BELOW).u
         except (DivergenceError, SingularError):
             return None
         slab = system.function(u)

@@ -144,12 +144,13 @@ def _front_speeds(slab: Slab, sizes: Floats) -> Floats | None:
     in_s = in_time(rule.derivative, slopes - slopes[:, -1:]) * widths[..., None]
     rates = (in_s - mesh.velocities(rule.stages, gauss.points) * bends) / mesh.length
     xx, xt, tt = (p.sum(axis=0) @ gauss.weights for p in (bends**2, bends * rates, rates**2))
-    heights = np.sqrt(xx.max(axis=0)) * widths[-1] + _FAINTEST
-    xx, xt, tt = (p / heights**1.5 for p in (xx, xt, tt))
+    heights = np.sqrt(xx.max(axis=0)) * widths[-1]
+    rises = heights + np.abs(own[..., 1]).max(axis=(0, 1)) + _FAINTEST
+    xx, xt, tt = (p / rises**1.5 for p in (xx, xt, tt))
     if not tt[-1].max() > 0:
         return None
     thin = np.clip(1 - 8 * widths[-1] / widths[-1].sum(), 0, 1)
-    stiffness = (_SOFT + _RIGID * thin * np.sqrt(heights - _FAINTEST)) / widths**2
+    stiffness = (_SOFT + _RIGID * thin * heights**2 / rises**1.5) / widths**2
     diagonal, coupling, load = np.zeros((3, len(widths), mesh.cells + 1))
     for side in slice(None, -1), slice(1, None):
         diagonal[:, side] += xx / 4 + stiffness
@@ -165,5 +166,4 @@ def _front_speeds(slab: Slab, sizes: Floats) -> Floats | None:
     v = (speeds[-1, :-1] + speeds[-1, 1:]) / 2
     left = tt[-1] + 2 * v * xt[-1] + v * v * xx[-1]
     best = np.argmax(tt[-1] - left)
-    gains = left[best] < _WORTH_MOVING**2 * tt[-1, best] and left.max() < 10 * tt[-1, best]
-    return speeds if gains else None
+    return speeds if left[best] < _WORTH_MOVING**2 * tt[-1, best] else None

@@ -28,7 +28,7 @@ from layerfem.mesh import rules
 from layerfem.problem.compiled import Entry
 from layergrid.grid import Floats
 
-_FRONT = 100.0
+_FRONT = 40.0
 """Heuristic: in units of k/|f'|, the width up to which the usual accuracy of a step suffices."""
 
 

@@ -51,7 +51,10 @@ class SlabBarrier:
         self.residual, equations = residual, residual.equations
         size, tube, terms = equations.size, list(residual.enclosures), residual.terms
         self._radius = radius
-        self._slope_radius = radius[:, None, None] / residual.slab.mesh.widths(residual.s)
+        widths = residual.slab.mesh.widths(residual.s)
+        if residual.slab.mesh.power == 2:  # A cusp at the edge of a fan is as steep as the fan.
+            widths = np.minimum(widths, np.minimum(*(np.roll(widths, k, axis=1) for k in (-1, 1))))
+        self._slope_radius = radius[:, None, None] / widths
         if not equations.linear:
             for order, r in enumerate((radius[:, None, None, None], self._slope_radius[..., None])):
                 tube[order] = Interval(tube[order].low - r, tube[order].high + r)

@@ -198,7 +198,9 @@ class SlabOperator:
         mesh, s = self.residual.slab.mesh, self.residual.s
         widths = mesh.widths(s)[..., None]
         k, b, c = (term.middle[..., ENDS] for term in (self.k, self.b, self.c))
-        inverse = np.fmax(np.abs(b - self._speeds) / k, np.sqrt((np.abs(c) + 1 / mesh.length) / k))
+        # At the start of a fan speeds are unbounded, but their integral is not.
+        speeds = self._speeds[-1] if mesh.power == 2 else self._speeds
+        inverse = np.fmax(np.abs(b - speeds) / k, np.sqrt((np.abs(c) + 1 / mesh.length) / k))
         limit = 1 / np.fmax(np.where(np.isfinite(inverse), inverse, 0.0), 1 / widths)
         fanning = np.append(mesh.in_fan, False) | np.append(False, mesh.in_fan)
         fanning = np.stack([fanning[:-1], fanning[1:]], axis=-1)

@@ -54,13 +54,21 @@ class DataCheck:
 
     def excess(self, mesh: MovingMesh, sizes: Floats, accuracy: float) -> Floats:
         """Along t and along x, by cell: the remainder over what is negligible."""
+        excess = self._excess(mesh, sizes, accuracy, _TIMES)
+        if excess[1].max() > 1 and (self._frames or len(mesh.motion)):
+            # Where only the sweep of a cell is too long, the step must be shorter.
+            swept = self._excess(mesh, sizes, accuracy, _TIMES[:1])[1] < 0.1
+            excess[0, swept], excess[1, swept] = excess[:, swept].max(axis=0), 0.0
+        return excess
+
+    def _excess(self, mesh: MovingMesh, sizes: Floats, accuracy: float, s: Floats) -> Floats:
         equations, size = self.equations, self.equations.size
         state: dict[Symbol, Floats] = {
             unknown(i, order): np.full((1, 1), _TYPICAL * sizes[i % size] / equations.length**order)
             for i in range(2 * size)
             for order in (0, 1)
         }
-        ends = mesh.points(_TIMES, np.array([0.0, 1.0]))
+        ends = mesh.points(s, np.array([0.0, 1.0]))
         pieces = equations.breakpoints.probes, equations.breakpoints.of_cells(mesh.end)[:, None]
         epoch = equations.epochs.places.index(mesh.origin)
 
@@ -69,7 +77,7 @@ class DataCheck:
 
         if self._frames:
             x = Coordinate(ends.anchors, ends.index, ends.offsets, *pieces)
-            where = {X: x, T: at_times(mesh.times(_TIMES)[:, None, None])}
+            where = {X: x, T: at_times(mesh.times(s)[:, None, None])}
             found = equations.evaluator(self._frame_tape)(DOUBLES, where)
             for name, values in zip(self._frames.values(), found, strict=True):
                 low, high = values.min(axis=(0, 2)), values.max(axis=(0, 2))
@@ -78,7 +86,7 @@ class DataCheck:
         nearer = np.abs(ends.offsets).max(axis=0).argmin(axis=-1)
         cells = np.arange(mesh.cells)
         near = ends.offsets[:, cells, nearer]
-        far = near + (1 - 2 * nearer) * mesh.widths(_TIMES[: len(near)])
+        far = near + (1 - 2 * nearer) * mesh.widths(s[: len(near)])
         hull = Interval(
             np.minimum(near, far).min(axis=0)[None], np.maximum(near, far).max(axis=0)[None]
         )

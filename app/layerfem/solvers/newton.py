@@ -70,6 +70,7 @@ def newton[F: Approximation](
     accuracy: float | None = None,
     max_steps: int = 40,
     jacobian: Jacobian | None = None,
+    keep_below: float = _KEEP_JACOBIAN_BELOW,
 ) -> Iterate:
     """Iterate u <- u - λ R'(u)^-1 R(u) until `accuracy` is reached or rounding stops the progress.
 
@@ -79,6 +80,7 @@ def newton[F: Approximation](
         accuracy: Relative to each unknown; by default, that of the arithmetic.
         max_steps: The most linearisations.
         jacobian: A linearisation near `u` on the same mesh, to start with.
+        keep_below: The contraction up to which a linearisation is kept; higher if one is costly.
 
     Raises:
         SingularError: If the Jacobian is singular, or a linear problem's corrections do not shrink.
@@ -103,7 +105,7 @@ def newton[F: Approximation](
             u, residual, step, damping, contraction = move
             if length > _MAY_BE_LINEAR_ROUNDING:
                 sizes = system.norms(u)
-            if damping == 1 and (linear or contraction < _KEEP_JACOBIAN_BELOW):
+            if damping == 1 and (linear or contraction < keep_below):
                 # Applying the next correction leaves about `contraction` of it, with a reserve.
                 left = length * contraction * min(1.0, contraction / _KEEP_JACOBIAN_BELOW)
                 if left <= accuracy and (system.norms(step) <= _MAY_BE_ROUNDING * sizes).all():
