@@ -14,6 +14,7 @@ from layerfem.estimators.hypotheses import structural_obstacle
 from layerfem.estimators.operator import NodalCorrections, Operator
 from layerfem.estimators.residual import sample_residual
 from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.expressions.tape import Stage
 from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.linearisation import Linearisation
@@ -33,8 +34,14 @@ class BarrierEstimator:
 
     @staticmethod
     def applies[F: Approximation](space: Discretisation[F]) -> bool:
-        """Whether it is a second-order problem on an interval, in continuous elements."""
-        return isinstance(space, IntervalGalerkin)
+        """Whether it is a second-order problem on an interval, in continuous elements.
+
+        A table of the unknowns in a flux makes the residual jump at places that move.
+        """
+        return isinstance(space, IntervalGalerkin) and not any(
+            step.function and step.jumps and step.stage == Stage.STATE
+            for step in space.equations.compiled.strong.values.steps
+        )
 
     def __init__(self, space: IntervalGalerkin) -> None:
         self._space = space

@@ -226,7 +226,7 @@ class Enclosures:
         rise = self.mul(self.unresolved(Interval(slope, slope)), step)
         line = self.add(rise, self.unresolved(Interval.around(height, gap)))
         line.real.low[0], line.real.high[0] = values
-        near = gap < values.width / 2
+        near = gap <= values.width / 2
         return self.select(Interval(near, near), line, self.unresolved(values))
 
     def _composed(

@@ -79,9 +79,13 @@ class Table(Special):
         return _padded(_extremes(self._doubles[2], first, last + 1))
 
     def tangent(self, a: Interval) -> tuple[Array, Array]:
-        """The slope at the middle of `a`, and how far on `a` the function is from that line."""
+        """The slope at the middle of `a`, and how far on `a` the function is from that line.
+
+        A row within rounding of an end counts as at the end, as it is if it is a breakpoint.
+        """
         knots = np.concatenate([[-np.inf], self._doubles[0], [np.inf]])
-        own, (low, high) = self.segments(a.middle), _padded(a)
+        own, rounding = self.segments(a.middle), 2 * _ROUNDING * a.magnitude
+        low, high = a.low + rounding, a.high - rounding
         beyond = np.maximum(np.maximum(knots[own] - low, high - knots[own + 1]), 0.0)
         return self._doubles[2][own], beyond * self.slopes_on(a).width
 
