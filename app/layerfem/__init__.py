@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from layerfem.studies.functions import linss_estimator as linss_estimator
     from layerfem.studies.results import Study as Study
     from layerfem.studies.study import study as study
+    from layerfem.studies.sweep import sweep as sweep
+    from layerfem.studies.sweep_results import Sweep as Sweep
 
 _HOMES = {
     "InputError": "errors",
@@ -51,6 +53,8 @@ _HOMES = {
     "create_grid": "solving.solve",
     "study": "studies.study",
     "Study": "studies.results",
+    "sweep": "studies.sweep",
+    "Sweep": "studies.sweep_results",
     "error_bound": "studies.functions",
     "error_norms": "studies.functions",
     "linss_estimator": "studies.functions",

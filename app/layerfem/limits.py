@@ -4,6 +4,7 @@ MAX_DIGITS = 250
 MAX_DEGREE = 64
 MAX_CELLS = 2**22
 MAX_UNKNOWNS = 64
+MAX_SWEEP_POINTS = 10_000
 
 # Problem files and formulas.
 MAX_FILE_BYTES = 2**20

@@ -15,6 +15,7 @@ SIGNATURES = {
     "Problem": "diffusion convection reaction source nonlinearity conservative equation domain"
     " boundary exact guess parameters define unknowns title variables unknown_parameters outputs"
     " time initial capacity tables",
+    "sweep": "problem points log parameters workers progress comm given",
     "save": "result path",
     "plot": "result path",
     "load_solution": "path",
@@ -25,7 +26,7 @@ SIGNATURES = {
     "error_norms": "problem uh norms",
     "linss_estimator": "problem uh estimator",
 }
-OTHERS = "load loads Result Solution PlaneSolution Study LayerfemError InputError SolverError"
+OTHERS = "load loads Result Solution PlaneSolution Study Sweep LayerfemError InputError SolverError"
 MESHES = (
     "Grid GridError Layer MeshSpec Points bakhvalov create_grid equidistribute geometric hp"
     " liseikin parse_spec read_nodes shishkin uniform"

@@ -49,6 +49,52 @@ def _scheme[F: Callable[..., int]](command: F) -> F:
     return command
 
 
+def _solving[F: Callable[..., int]](command: F) -> F:
+    """The options of one solve."""
+    options = [
+        click.option(
+            "--tol", type=float, default=1e-8, metavar="T", help="Relative tolerance (1e-8)."
+        ),
+        click.option(
+            "--atol", type=float, default=0.0, metavar="T", help="Absolute tolerance (0)."
+        ),
+        click.option("--certify", is_flag=True, help="Prove the error in ball arithmetic (1D)."),
+        _digits,
+        click.option("--start", metavar="FILE", help="Start from a solution saved as .npz."),
+        click.option("--mesh", metavar="SPEC", help=f"Solve once on this mesh: {_MESHES}"),
+        click.option(
+            "--cells", metavar="N", help="Cells of the mesh; in 2D per direction, or 64x32."
+        ),
+        click.option(
+            "--degree", metavar="R", help="The degree; in 1D also one per cell, as in 3,5,3."
+        ),
+        _scheme,
+        click.option(
+            "--times",
+            metavar="LIST",
+            multiple=True,
+            help="Times of files and outputs, as in 0.1,1,10.",
+        ),
+        click.option("--steps", type=int, metavar="N", help="Take N equal steps in time."),
+        _stepper,
+        click.option(
+            "--backend",
+            metavar="NAME",
+            default="auto",
+            help="auto (default), tensor for fast diagonalisation, or dolfinx for assembly (2D).",
+        ),
+        click.option(
+            "--at",
+            metavar="POINTS",
+            multiple=True,
+            help="Values at 0.1,a/2; at x:y in 2D, x:t in time.",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 def _print_versions(context: click.Context, _: click.Parameter, wanted: bool) -> None:
     if wanted:
         click.echo(version_line())
@@ -79,29 +125,7 @@ def layerfem() -> None:
 @click.option(
     "--set", "values", metavar="NAME=VALUE", multiple=True, help="Give a parameter a new value."
 )
-@click.option("--tol", type=float, default=1e-8, metavar="T", help="Relative tolerance (1e-8).")
-@click.option("--atol", type=float, default=0.0, metavar="T", help="Absolute tolerance (0).")
-@click.option("--certify", is_flag=True, help="Prove the error in ball arithmetic (1D).")
-@_digits
-@click.option("--start", metavar="FILE", help="Start from a solution saved as .npz.")
-@click.option("--mesh", metavar="SPEC", help=f"Solve once on this mesh: {_MESHES}")
-@click.option("--cells", metavar="N", help="Cells of the mesh; in 2D per direction, or 64x32.")
-@click.option("--degree", metavar="R", help="The degree; in 1D also one per cell, as in 3,5,3.")
-@_scheme
-@click.option(
-    "--times", metavar="LIST", multiple=True, help="Times of files and outputs, as in 0.1,1,10."
-)
-@click.option("--steps", type=int, metavar="N", help="Take N equal steps in time.")
-@_stepper
-@click.option(
-    "--backend",
-    metavar="NAME",
-    default="auto",
-    help="auto (default), tensor for fast diagonalisation, or dolfinx for assembly (2D).",
-)
-@click.option(
-    "--at", metavar="POINTS", multiple=True, help="Values at 0.1,a/2; at x:y in 2D, x:t in time."
-)
+@_solving
 @click.option(
     "--out",
     metavar="FILE",
@@ -121,6 +145,38 @@ def solve(ranks: Ranks, /, **options: object) -> int:
         from layerfem.cli.solving import run_solve
 
     return click.get_current_context().invoke(run_solve, ranks, **options)
+
+
+@layerfem.command(short_help="Follow a branch over a parameter, or solve for lists of values.")
+@_problem
+@click.option(
+    "--set",
+    "values",
+    metavar="NAME=A..B",
+    multiple=True,
+    help="A range; or a list, as in eps=1e-2,1e-4; or one value.",
+)
+@click.option("--points", type=int, metavar="N", help="Values in the range that get rows (25).")
+@click.option("--log", is_flag=True, help="Space them in equal ratios.")
+@click.option("--workers", type=int, metavar="N", help="Processes for lists (one for each core).")
+@_solving
+@click.option(
+    "--out", metavar="FILE", multiple=True, help="Write to .csv, .md, .tex, .json, .html or .txt."
+)
+@_plot
+@_json
+@click.pass_obj
+def sweep(ranks: Ranks, /, **options: object) -> int:
+    """Solve PROBLEM for many values of its parameters.
+
+    With a range, follow the branch from its first value, round folds, until it leaves the range.
+    With lists, solve every combination. A point that fails is a row with its reason, and Ctrl-C
+    keeps the rows so far.
+    """
+    with checked_imports():
+        from layerfem.cli.solving import run_sweep
+
+    return click.get_current_context().invoke(run_sweep, ranks, **options)
 
 
 @layerfem.command(short_help="Tabulate errors and rates over cells, degrees and parameters.")

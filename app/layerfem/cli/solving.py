@@ -1,16 +1,18 @@
-"""What `solve` and `study` do: check everything, compute, write the files, print."""
+"""What `solve`, `sweep` and `study` do: check everything, compute, write the files, print."""
 
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
 from fractions import Fraction
+from functools import partial
 from itertools import product
+from typing import cast
 
 import click
 
 from layerfem.cli import arguments
-from layerfem.cli.entry import DONE, NOT_REACHED, OUT_OF_MEMORY, tell
+from layerfem.cli.entry import DONE, INTERRUPTED, NOT_REACHED, OUT_OF_MEMORY, tell
 from layerfem.cli.progress import Progress
 from layerfem.cli.ranks import Ranks
 from layerfem.environment import checked_imports, version_line
@@ -29,11 +31,7 @@ def run_solve(
     *,
     source: str,
     values: Sequence[str],
-    cells: str | None,
-    degree: str | None,
-    start: str | None,
     at: Sequence[str],
-    times: Sequence[str],
     out: Sequence[str],
     plot: Sequence[str],
     as_json: bool,
@@ -41,9 +39,6 @@ def run_solve(
 ) -> int:
     """The command `solve`; `settings` go to `layerfem.solve` as they are."""
     overrides = arguments.parameter_values(values)
-    if degree is not None:
-        degrees = arguments.whole_numbers("--degree", [degree])
-        settings["degree"] = degrees[0] if len(degrees) == 1 else degrees
 
     def check_files(dimension: int) -> None:
         _check_outputs(out, plot, [source, settings["mesh"]])
@@ -53,17 +48,11 @@ def run_solve(
     problem = _prepare(ranks, source, overrides, check_files)
     if problem is None:
         return DONE
-    settings["cells"] = arguments.cell_counts(cells, problem.dimension)
     places = arguments.places(at, problem)
     settings["at"] = [place.coordinates for place in places]
-    settings["times"] = arguments.entries("--times", times) or None
+    settings = _solve_keywords(problem, settings)
     with checked_imports():
         from layerfem.solving.solve import solve
-
-        if start is not None:
-            from layerfem.output.archive import load_solution
-
-            settings["start"] = load_solution(start)
     failure = failure_record(problem, "", places) if as_json else None
     with Progress("solve") as progress:
         solution = _computed(solve, problem, settings | {"progress": progress}, failure)
@@ -80,6 +69,72 @@ def run_solve(
     if as_json and solution.guarantee == "estimate":
         tell(f"warning: the error is only an estimate: {solution.reason}")
     return DONE
+
+
+def run_sweep(
+    ranks: Ranks,
+    *,
+    source: str,
+    values: Sequence[str],
+    at: Sequence[str],
+    out: Sequence[str],
+    plot: Sequence[str],
+    as_json: bool,
+    **settings: object,
+) -> int:
+    """The command `sweep`; `settings` go to `layerfem.sweep` as they are."""
+    lists = arguments.parameter_lists(values)
+
+    def check_files(_: int) -> None:
+        _check_outputs(out, plot, [source, settings["mesh"]])
+        for path in out:
+            check_path(path, formats.TABLES)
+
+    problem = _prepare(ranks, source, {}, check_files, all_ranks=True)
+    if problem is None:
+        return DONE
+    if at:  # Checked at the first values; later rows leave out a point that is not in their domain.
+        first = {name: entries[0].partition("..")[0] for name, entries in lists.items()}
+        places = arguments.places(at, problem.with_parameters(**first))
+        settings["at"] = [place.coordinates for place in places] if problem.dimension == 2 else ()
+    settings = _solve_keywords(problem, settings) | {"parameters": lists}
+    with checked_imports():
+        from layerfem.studies.sweep import sweep
+    with Progress("sweep") as progress:
+        settings["progress"] = progress
+        result = _computed(sweep, problem, settings, {"rows": [], "folds": []} if as_json else None)
+    result.places = partial(arguments.places, at)
+    if ranks.first:
+        with _then_files(result, out, plot):
+            report = save.table_text(result, ".json" if as_json else ".txt")
+            click.echo(report if as_json else f"{report}\n{version_line()}\n", nl=False)
+    if result.interrupted:
+        tell(f"interrupted after {len(result.rows)} rows")
+        return INTERRUPTED
+    if not result.converged:
+        missed = sum(not row.converged for row in (*result.rows, *result.folds))
+        tell(
+            f"not reached: {missed} of the points" if missed else f"not reached: {result.notes[0]}"
+        )
+    return DONE if result.converged else NOT_REACHED
+
+
+def _solve_keywords(problem: Problem, settings: dict[str, object]) -> dict[str, object]:
+    """The options of one solve, with those read that are lists or files."""
+    cells, degree, start = (cast(str | None, settings[key]) for key in ("cells", "degree", "start"))
+    read: dict[str, object] = {
+        "cells": arguments.cell_counts(cells, problem.dimension),
+        "times": arguments.entries("--times", cast(Sequence[str], settings["times"])) or None,
+    }
+    if degree is not None:
+        degrees = arguments.whole_numbers("--degree", [degree])
+        read["degree"] = degrees[0] if len(degrees) == 1 else degrees
+    if start is not None:
+        with checked_imports():
+            from layerfem.output.archive import load_solution
+
+            read["start"] = load_solution(start)
+    return settings | read
 
 
 def run_study(
@@ -127,7 +182,11 @@ def run_study(
 
 
 def _prepare(
-    ranks: Ranks, source: str, overrides: dict[str, str], check_files: Callable[[int], None]
+    ranks: Ranks,
+    source: str,
+    overrides: dict[str, str],
+    check_files: Callable[[int], None],
+    all_ranks: bool = False,
 ) -> Problem | None:
     """The problem, once the output files are checked; None on a rank that has nothing to do."""
     ranks.join()
@@ -142,7 +201,7 @@ def _prepare(
 
     # The text may come from a pipe, which only the first rank has.
     problem = ranks.share(read)
-    return problem if ranks.first or (problem and problem.dimension == 2) else None
+    return problem if ranks.first or all_ranks or (problem and problem.dimension == 2) else None
 
 
 def _computed[R](

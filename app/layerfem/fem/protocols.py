@@ -5,11 +5,12 @@ They see nothing else, so they serve every dimension, order and kind of mesh.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import Arithmetic, Array
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats
@@ -91,6 +92,8 @@ class Discretisation[F: Approximation](ABC):
         loosest: The relative tolerance of a first reference solution, and the most that tails get.
         finest: The smallest that is asked of a reference solution.
         estimate_below: Before the first estimate, tails are brought below this many tolerances.
+        remark: What the search for a first solution has to tell the user.
+        known: A rough solution, from which the adaptive loop may start without a search.
         patience: The refinements without a gain after which the loop gives up.
     """
 
@@ -104,6 +107,8 @@ class Discretisation[F: Approximation](ABC):
     finest = 0.0
     estimate_below = 1.0
     patience = 12
+    remark = ""
+    known: F | None = None
 
     @abstractmethod
     def starts(self) -> Iterator[F]:
@@ -112,6 +117,19 @@ class Discretisation[F: Approximation](ABC):
     @abstractmethod
     def transfer(self, earlier: F) -> F:
         """A function of a similar problem, on a mesh that this problem's data and it both need."""
+
+    def onto(self, w: F, other: F) -> F:
+        """The interpolant of w with the mesh and the degree of another function."""
+        return w.onto(other)  # type: ignore[attr-defined]
+
+    def adopt(self, w: F, source: "Discretisation[F]") -> F:
+        """A function for other values of the parameters, with its mesh moved to this problem's.
+
+        The coefficients stay. An InputError means that the two have no mesh in common.
+        """
+        if source.problem.domain != self.problem.domain:
+            raise InputError("the domain changes with the parameter")
+        return w
 
     @abstractmethod
     def stiffness(self, w: F) -> float:
@@ -172,6 +190,26 @@ class Discretisation[F: Approximation](ABC):
     def is_monotone(self) -> bool:
         """Whether the solution is known to be unique, so that Newton's method may go straight."""
         return False
+
+    def is_stable(self, w: F, system: DiscreteSystem[F], jacobian: Jacobian) -> bool | None:
+        """Whether a solution is a stable steady state; None unless a few solves can tell."""
+        return None
+
+    def loses_sign(self, before: F, after: F) -> bool:
+        """Whether a concentration became negative, which no continuous change allows."""
+        return False
+
+    def mean(self, system: DiscreteSystem[F], change: Floats) -> Floats:
+        """For each unknown: about the mean of |change| over the domain, or more."""
+        return system.norms(change)
+
+    def total(self, part: float) -> float:
+        """The sum over the ranks that share a system's coefficients."""
+        return part
+
+    def of_problem(self, problem: Problem) -> "Discretisation[F]":
+        """The discretisation of this kind for a problem with other terms."""
+        return cast(Callable[[Problem], Discretisation[F]], type(self))(problem)
 
     def regularised(self, w: F) -> "Callable[[float], Discretisation[F]] | None":
         """A path of problems with denominators moved from zero, from `SMOOTHEST` to this at 1."""

@@ -1,4 +1,4 @@
-"""`save` and `plot`: a solution or a study as a file or a picture, by the suffix."""
+"""`save` and `plot`: a solution, a study or a sweep as a file or a picture, by the suffix."""
 
 import pkgutil
 from collections.abc import Callable
@@ -34,6 +34,7 @@ _PICTURES = {
 """By the kind of function. One that is not here is drawn as its snapshot."""
 _TABULATED = {
     "study": ("study_table:study_table", "study_table:study_record", "study_picture:draw_study"),
+    "sweep": ("sweep_table:sweep_table", "sweep_table:sweep_record", "sweep_picture:draw_sweep"),
 }
 """By the kind of result: what makes its table, its JSON object and its picture."""
 _RENDERERS = {
@@ -46,14 +47,14 @@ _RENDERERS = {
 
 
 def save(result: Solution | Tabulated, path: PathLike) -> None:
-    """Write a solution or a study to a file. An existing one is replaced only by a whole new one.
+    """Write a result to a file. An existing one is replaced only by a whole new one.
 
     Of the ranks that solved a problem together, only the first writes for ParaView.
 
     Args:
-        result: What `solve`, `load_solution` or `study` returned.
+        result: What `solve`, `load_solution`, `study` or `sweep` returned.
         path: For a solution `.csv`, `.npz` (see `load_solution`), or for ParaView `.vtu`, `.pvd`
-            and in 2D `.bp`. For a study `.csv`, `.md`, `.tex`, `.json`, `.html` or `.txt`.
+            and in 2D `.bp`. For the others `.csv`, `.md`, `.tex`, `.json`, `.html` or `.txt`.
 
     Raises:
         InputError: If the suffix is another, or the path cannot be written.
@@ -81,12 +82,12 @@ def table_text(result: Tabulated, suffix: str) -> str:
 
 
 def plot(result: Solution | Tabulated, path: PathLike | None = None) -> "Figure":
-    """Draw a solution with a zoom on each layer and its mesh, or a study's convergence.
+    """Draw a solution with a zoom on each layer and its mesh, a study, or a sweep.
 
     No screen is needed, and pyplot's figures and settings are left alone.
 
     Args:
-        result: What `solve`, `load_solution` or `study` returned.
+        result: What `solve`, `load_solution`, `study` or `sweep` returned.
         path: If given, a `.png`, `.pdf` or `.svg` file to write.
 
     Returns:
@@ -125,4 +126,4 @@ def _named(name: str) -> Callable[..., object]:
 
 def _check(result: object) -> None:
     if not isinstance(result, Solution | Tabulated):
-        raise InputError(f"expected a solution or a study, not a {type(result).__name__}")
+        raise InputError(f"expected a solution, a study or a sweep, not a {type(result).__name__}")

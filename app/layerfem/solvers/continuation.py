@@ -1,70 +1,68 @@
 """A first solution of a nonlinear problem, by continuation from thick layers to thin ones.
 
 All terms but the highest derivatives are multiplied by a homotopy parameter that grows to 1. That
-thickens every layer alike, whatever the parameters are called. If that path stalls, the
-discretisation's regularised problems give a second.
+thickens every layer alike, whatever the parameters are called. If that path stalls, there are two
+more: by stretched derivatives, and by the discretisation's regularised problems.
 """
 
-from collections.abc import Callable
+import math
 from contextlib import suppress
-from typing import NamedTuple
+from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
-from layerfem.errors import DivergenceError, LayerfemError, SingularError, SolverError
+from layerfem.errors import DivergenceError, LayerfemError, SolverError
 from layerfem.fem.protocols import SMOOTHEST, Approximation, Discretisation
-from layerfem.solvers.newton import newton
-from layerfem.solvers.pseudo_time import relax
+from layerfem.problem.stretching import has_nonlinear_slopes, stretched
+from layerfem.solvers.arclength import Family
+from layerfem.solvers.branch import Branch, Pace
+from layerfem.solvers.newton import Solved
+from layerfem.solvers.rough import Member, RoughSolver
 
 # Heuristics. They steer the search, and no error bound depends on them.
-_FIRST_RATIO, _SMALLEST_RATIO, _LARGEST_RATIO = 4.0, 1.05, 1e6  # Of two successive parameters.
-_RATIO_PAST_A_FOLD = 1.3
-_EASY_STEPS, _HARD_STEPS, _MOST_STEPS = 4, 9, 25  # Of Newton's method.
-_REFINEMENTS = 12
-_MOST_CELLS = 1500
-_HOPELESS_TAIL, _PASSABLE_TAIL = 3.0, 1e-3
-_BUDGET = 600_000  # Residuals, each counted as its cells plus `_OVERHEAD`: a few seconds.
-_OVERHEAD = 40
-
-
-class _Found[F](NamedTuple):
-    w: F
-    newton_steps: int
-
-
-type _Attempt[F] = Callable[[F, float, bool], _Found[F] | None]
-"""Takes a start, the parameter, and whether to begin with steps in pseudo-time."""
+_PACE = Pace(first=math.log(4), longest=math.log(1e6), change=0.4, move=0.08)
+_PAST_A_FOLD = math.log(1.3)
+_MOST_ARCS = 12  # In a row; a front that moves may need thousands.
 
 
 def first_solution[F: Approximation](space: Discretisation[F], earlier: F | None = None) -> F:
     """A rough solution, on a mesh that follows its layers.
 
     It starts from an earlier solution or the problem's guess if they lead to one, and else it is
-    the solution that thick layers turn into.
+    the solution that thick layers turn into. If that branch folds on the way, the discretisation's
+    `remark` says so.
 
     Raises:
         SolverError: If no solution is found.
     """
+    if earlier is not None and earlier is space.known:
+        return earlier
     path = _Path(space)
-    if earlier is not None and (found := path.attempt(space.transfer(earlier), 1.0)):
-        return found.w
-    for start in space.starts():
-        for homotopy, pseudo_time in _plans(space, start):
-            if homotopy < 1 and path.reached:
-                continue
-            found = path.attempt(start, homotopy, pseudo_time)
-            if found and (solution := path.follow(found.w, homotopy)):
-                return solution
-    if path.furthest is None:
-        raise DivergenceError
-    with suppress(LayerfemError):
-        if solution := _by_regularisation(space, path.furthest, path.reached):
-            return solution
-    raise SolverError(
-        f"no solution was found: continuation from thick layers stopped at {1 / path.reached:.3g}"
-        " times the given diffusion. Past there the solution may not exist, not be smooth, or be"
-        " too ill-conditioned (the place of a layer may depend exponentially on the data); if you"
-        " know that there is one, give a `guess`"
+    found = earlier and path.solver.attempt(Member(space), space.transfer(earlier))
+    if found:
+        return found.solved.w
+    w = path.from_thick_layers()
+    if space.problem.model.guess is None and (w is None or path.unstable):
+        with suppress(LayerfemError):
+            other = _Path(space)
+            if (eased := other.by_stretching()) and not (w and other.unstable):
+                path, w = other, eased
+    if w is None and path.furthest is not None:
+        with suppress(LayerfemError):
+            w = _Path(space).by_regularisation(path.furthest, path.reached)
+    if w is None and path.furthest is not None:
+        w = path.by_any_start()
+    if w is None:
+        raise path.failure()
+    if path.fold is not None:
+        space.remark = f"{_folds(path.fold)}; this is another solution, found past there"
+    return w
+
+
+def _folds(s: float) -> str:
+    return (
+        f"the branch from thick layers folds at about {math.exp(-s):.3g} times the given diffusion"
     )
 
 
@@ -82,101 +80,117 @@ def _plans[F: Approximation](space: Discretisation[F], start: F) -> list[tuple[f
     return list(dict.fromkeys(plans))
 
 
-def _by_regularisation[F: Approximation](
-    space: Discretisation[F], w: F, homotopy: float
-) -> F | None:
-    """Go on from a stall: to the parameter 1 with smooth terms, and then to the given terms."""
-    if (regularised := space.regularised(w)) is None:
-        return None
-    path = _Path(regularised(SMOOTHEST))
-
-    def attempt(start: F, progress: float, pseudo_time: bool) -> _Found[F] | None:
-        path.space = regularised(progress)
-        return path.attempt(start, 1.0, pseudo_time)
-
-    found = path.attempt(w, homotopy)
-    smooth = found and path.follow(found.w, homotopy)
-    return path.follow(smooth, SMOOTHEST, attempt) if smooth else None
-
-
-def _next_ratio(ratio: float, newton_steps: int) -> float:
-    """Lengthen the continuation step after an easy Newton solve."""
-    exponent = 1.6 if newton_steps <= _EASY_STEPS else 1.2 if newton_steps <= _HARD_STEPS else 1.0
-    return float(min(ratio**exponent, _LARGEST_RATIO))
-
-
 class _Path[F: Approximation]:
-    """Solves at one homotopy parameter after another, within a budget of counted work.
+    """Follows families whose parameter s, a logarithm, ends at 0 with the given problem.
 
     Attributes:
-        reached: The largest parameter that continuation got to.
+        reached: The largest s that continuation got to.
         furthest: The solution there.
+        fold: The s of the first fold that was met.
+        unstable: Whether the last solution is known to be unstable.
     """
 
     def __init__(self, space: Discretisation[F]) -> None:
-        self.space = space
-        self.reached = 0.0
+        self.space, self.solver = space, RoughSolver[F]()
+        self.reached, self.unstable = -math.inf, False
         self.furthest: F | None = None
-        self._spent = self._fewest_cells = 0
+        self.fold: float | None = None
 
-    def follow(self, w: F, homotopy: float, attempt: _Attempt[F] | None = None) -> F | None:
-        """Carry a solution from its parameter to 1, or along the path of another `attempt`."""
-        ratio, tidy, attempt = _FIRST_RATIO, self.space.cells(w), attempt or self.attempt
-        while homotopy < 1 and not self._exhausted:
-            if homotopy > self.reached:
-                self.reached, self.furthest = homotopy, w
-            target = min(1.0, homotopy * ratio)
-            found = attempt(w, target, False)
-            if found is None and target / homotopy < _SMALLEST_RATIO:
-                # The branch turns back here. Pseudo-time leads to another, if there is one.
-                target, ratio = min(1.0, _RATIO_PAST_A_FOLD * homotopy), _FIRST_RATIO / 2
-                if (found := attempt(w, target, True)) is None:
-                    return None
-            if found is None:
-                ratio = (target / homotopy) ** 0.4
-                continue
-            w, homotopy, ratio = found.w, target, _next_ratio(ratio, found.newton_steps)
-            if self.space.cells(w) > 1.5 * tidy + 30:
-                w = self.space.transfer(w)  # A layer that moves leaves fine cells behind.
-                tidy = self.space.cells(w)
-        return w if homotopy == 1 else None
+    def from_thick_layers(self) -> F | None:
+        """The end of the path of the homotopy parameter."""
+        space = self.space
+        for start in space.starts():
+            for homotopy, pseudo_time in _plans(space, start):
+                found = self.solver.attempt(Member(space, homotopy), start, pseudo_time=pseudo_time)
+                if found:
+                    return self._thinned(space, math.log(homotopy), found.solved)
+        return None
 
-    def attempt(self, w: F, homotopy: float, pseudo_time: bool = False) -> _Found[F] | None:
-        """Solve at one parameter, and refine until the solution is resolved."""
-        space, first_steps = self.space, 0
-        self._fewest_cells = self._fewest_cells or space.cells(w)
-        most_cells = _MOST_CELLS + 2 * self._fewest_cells
-        if self._exhausted:
+    def by_any_start(self) -> F | None:
+        """A solution of the given problem straight from a start, since the path has stalled."""
+        space, self.solver = self.space, RoughSolver[F]()
+        for start, pseudo_time in product(space.starts(), (False, True)):
+            found = self.solver.attempt(Member(space), start, pseudo_time=pseudo_time)
+            if found and not space.loses_sign(self.furthest or start, found.solved.w):
+                if self.fold is None:
+                    space.remark = f"{self._stall()}; this solution may be on another branch"
+                return found.solved.w
+        return None
+
+    def failure(self) -> SolverError:
+        """Why there is no solution to return."""
+        if self.furthest is None:
+            return DivergenceError()
+        if self.fold is not None:
+            return SolverError(
+                f"no solution was found: {_folds(self.fold)}, and there may be none past there."
+                " `layerfem sweep` shows the branch; if you know of a solution, give a `guess`"
+            )
+        return SolverError(
+            f"no solution was found: {self._stall()}. Past there the solution may not exist, not be"
+            " smooth, or be too ill-conditioned (the place of a layer may depend exponentially on"
+            " the data); if you know that there is one, give a `guess`"
+        )
+
+    def _stall(self) -> str:
+        times = f"{math.exp(-self.reached):.3g} times the given diffusion"
+        return f"continuation from thick layers stopped at {times}"
+
+    def by_stretching(self) -> F | None:
+        """The end of the path that eases nonlinear conditions and fluxes too."""
+        space = self.space
+        if not has_nonlinear_slopes(space.problem.model):
             return None
-        try:
-            w = space.with_layers(w, homotopy)
-            if pseudo_time:
-                w = relax(space, w, homotopy, most_cells // 4, self._charge)
-            for _ in range(_REFINEMENTS):
-                w, steps = self._newton(w, homotopy)
-                first_steps, tails = first_steps or steps, space.tails(w)
-                if tails.max() <= space.resolved:
-                    return _Found(w, first_steps)
-                if space.cells(w) > most_cells or tails.max() > _HOPELESS_TAIL:
-                    return None
-                w = space.refine(w, tails > max(space.resolved, tails.max() / 30))
-        except (DivergenceError, SingularError):
+
+        @lru_cache(maxsize=4)
+        def family(s: float) -> Member[F]:
+            return Member(
+                space.of_problem(stretched(space.problem, math.exp(s / 2))) if s else space
+            )
+
+        stiffness = max(space.stiffness(start) for start in space.starts())
+        for share in 1, 1e-2, 1e-6, 1e-12:
+            member = family(s := math.log(share * min(1.0, 2 / max(stiffness, 1.0))))
+            for start in member.space.starts():
+                found = self.solver.attempt(member, start)
+                if found and member.space.is_stable(*found.solved) is not False:
+                    return self._follow(family, s, found.solved)
+        return None
+
+    def by_regularisation(self, w: F, s: float) -> F | None:
+        """Go on from a stall: to the parameter 1 with smooth terms, and then to the given terms."""
+        if (regularised := self.space.regularised(w)) is None:
             return None
-        # A singularity may take more rounds than a layer; the adaptive loop goes on from here.
-        return _Found(w, first_steps) if tails.max() <= _PASSABLE_TAIL else None
+        family = lru_cache(maxsize=4)(lambda s: Member(regularised(math.exp(s))))
+        smooth = family(first := math.log(SMOOTHEST))
+        found = self.solver.attempt(Member(smooth.space, math.exp(s)), w)
+        thin = found and self._thinned(smooth.space, s, found.solved)
+        found = self.solver.attempt(smooth, thin) if thin else None
+        return self._follow(family, first, found.solved) if found else None
 
-    @property
-    def _exhausted(self) -> bool:
-        return self._spent >= _BUDGET + 500 * self._fewest_cells
+    def _thinned(self, space: Discretisation[F], s: float, solved: Solved[F]) -> F | None:
+        return self._follow(lambda s: Member(space, math.exp(s)), s, solved)
 
-    def _charge(self, w: F, residuals: int) -> None:
-        self._spent += residuals * (self.space.cells(w) + _OVERHEAD)
-
-    def _newton(self, w: F, homotopy: float) -> _Found[F]:
-        system, steps = self.space.system(w, homotopy), _HARD_STEPS
-        try:
-            start, accuracy = system.coefficients(w), self.space.resolved / 1000
-            u, _, _, steps = newton(system, start, accuracy=accuracy, max_steps=_MOST_STEPS)
-        finally:
-            self._charge(w, 2 * steps + 5)
-        return _Found(system.function(u), steps)
+    def _follow(self, family: Family[F], s: float, solved: Solved[F]) -> F | None:
+        """Carry a solution to s = 0. Where its branch ends, pseudo-time may lead to another."""
+        while s < 0:
+            branch, arcs = Branch(family, s, solved, _PACE, self.solver), 0
+            last = branch.point
+            while last.s < 0 and arcs < _MOST_ARCS and branch.advance(-math.inf, 0.0):
+                if branch.point.rate < 0:
+                    self.fold = max(last.s, branch.point.s) if self.fold is None else self.fold
+                    break
+                last, arcs = branch.point, arcs + 1 if branch.arc else 0
+            if last.s > self.reached:
+                self.reached, self.furthest = last.s, last.w
+            if last.s == 0:
+                self.unstable = last.stable is False
+                return last.w
+            member = family(s := min(0.0, last.s + _PAST_A_FOLD))
+            found = self.solver.attempt(member, last.w, pseudo_time=True)
+            if found is None or member.space.loses_sign(last.w, found.solved.w):
+                return None
+            solved = found.solved
+        if has_nonlinear_slopes(self.space.problem.model):
+            self.unstable = self.space.is_stable(*solved) is False
+        return solved.w

@@ -1,7 +1,8 @@
 """What only second-order problems on an interval have: proofs, Linß's estimators, given meshes."""
 
+from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, override
+from typing import TYPE_CHECKING, cast, override
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import Adapted
 from layerfem.adaptivity.reference import compare
 from layerfem.coefficients.equations import equations_of
+from layerfem.errors import SolverError
 from layerfem.estimators.outputs import SlopeReader
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, to_floats
 from layerfem.fem.basis import table
 from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.distance import distance_by_cell
 from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.galerkin import WeakForm
+from layerfem.fem.interval.stability import has_stable_spectrum
 from layerfem.options import SolverOptions
 from layerfem.problem.problem import Problem
 from layerfem.result import Guarantee
@@ -58,6 +62,15 @@ class IntervalSolver(Solver[Field]):
         solution.degrees, solution.details = discrete.degrees, discrete.details
         solution.reason = "; ".join(filter(None, [solution.reason, *discrete.remarks]))
         return solution
+
+    @override
+    def is_stable(self, w: Field) -> bool | None:
+        if self.equations.size == 1:
+            return super().is_stable(w)
+        w = w.converted(DOUBLES)
+        with suppress(SolverError):
+            return has_stable_spectrum(w, cast(WeakForm, self.space.system(w)))
+        return None
 
     @override
     def grids(self) -> Grid:

@@ -17,6 +17,7 @@ from layerfem.problem.problem import Problem
 from layerfem.ranks import require_same, working_on, world
 from layerfem.solution import Solution
 from layerfem.solving.choice import solver_for
+from layerfem.solving.dead_cores import solve_kinetics
 from layerfem.solving.table_ranges import check_table_ranges
 from layergrid import Grid, MeshSpec
 
@@ -121,7 +122,7 @@ def solve(
                 require_same(together, "options", repr(replace(options, progress=None)))
         options.check(problem.dimension)
         _check_start(problem, start)
-        solution = solver_for(problem, options).solve(start)
+        solution = solve_kinetics(problem, options, start)
         check_table_ranges(solution)
     solution.comm = together
     solution.seconds = time.perf_counter() - began

@@ -7,9 +7,10 @@ import numpy as np
 from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.loop import Adapted, adapt
 from layerfem.adaptivity.outputs import adapt_outputs, shortfall
-from layerfem.errors import InputError
+from layerfem.errors import InputError, SolverError
 from layerfem.estimators.estimate import ErrorEstimate
 from layerfem.estimators.outputs import SlopeReader, measure
+from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.fem.function import DiscreteFunction
 from layerfem.fem.functionals import Subject
 from layerfem.fem.protocols import Approximation, Discretisation
@@ -33,7 +34,18 @@ class Solver[F: Approximation]:
 
     def solve(self, start: Solution | None) -> Solution:
         """Solve as the options say, with Newton's method starting from an earlier solution."""
-        earlier, options = self.earlier(start) if start else None, self.options
+        return self._solved(self.earlier(start) if start else None)
+
+    def complete(self, rough: F) -> Solution:
+        """Solve as the options say, from a function that is roughly the solution already."""
+        self.space.known = rough
+        try:
+            return self._solved(rough)
+        finally:
+            self.space.known = None
+
+    def _solved(self, earlier: F | None) -> Solution:
+        options, self.space.remark = self.options, ""
         goal = Goal(float(options.tol), float(options.atol), options.digits)
         if options.mesh is not None:
             solution = self.on_mesh(earlier)
@@ -44,9 +56,24 @@ class Solver[F: Approximation]:
         solution = self.solution(adapted.field, adapted.errors, adapted.estimate, adapted.failure)
         if (local := self.local_errors(adapted.field, adapted.reference)) is not None:
             solution.indicators = np.maximum(local, adapted.estimate.indicators.max(axis=0))
+        solution.reason = "; ".join(filter(None, [solution.reason, self.space.remark]))
         if self.space.problem.model.outputs:
             self._add_outputs(solution, adapted, goal)
+        model = self.space.problem.model
+        if not (self.space.linear or model.constants) and set(model.orders) == {2}:
+            # The barrier behind a bound is a positive supersolution of the linearised equations.
+            bounded = adapted.estimate.guarantee != "estimate" and model.dimension == 1
+            solution.stable = True if bounded else self.is_stable(adapted.reference)
         return solution
+
+    def is_stable(self, w: F) -> bool | None:
+        """Whether a solution is a stable steady state; None if that cannot be told."""
+        w = self.space.in_precision(w, DOUBLES) or w
+        system = self.space.system(w)
+        try:
+            return self.space.is_stable(w, system, system.linearise(system.coefficients(w)))
+        except SolverError:
+            return None
 
     def earlier(self, start: Solution) -> F:
         """The function that Newton's method takes from an earlier solution."""

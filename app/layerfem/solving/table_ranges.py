@@ -1,21 +1,15 @@
 """The check that a solution asks no table for a value outside its rows."""
 
 from collections.abc import Iterator
-from fractions import Fraction
 
 import numpy as np
 from ufl.core.expr import Expr
 
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
-from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.evaluator import Evaluator
 from layerfem.expressions.symbols import (
     Integral,
-    PointValue,
-    Symbol,
-    T,
-    Unknown,
-    UnknownConstant,
     X,
     Y,
     symbols_in,
@@ -24,12 +18,9 @@ from layerfem.expressions.tables import Table
 from layerfem.expressions.tape import Tape
 from layerfem.problem.model import Model, Part, Side
 from layerfem.solution import Solution
-
-type Samples = dict[Symbol, Array]
-"""The coordinates of some points."""
+from layerfem.solving.samples import Samples, as_coordinates, samples_of, state_at
 
 _SLACK = 1e-9  # Of the table's extent: for rounding in the points and in the argument.
-_TIMES = 33  # At which a problem in time is sampled, besides those that were asked for.
 
 
 def check_table_ranges(solution: Solution) -> None:
@@ -47,7 +38,7 @@ def check_table_ranges(solution: Solution) -> None:
         for tape, place in tapes
         if any(isinstance(step.function, Table) for step in tape.steps)
     ]
-    for samples in _samples(solution):
+    for samples in samples_of(solution):
         for evaluator, place in uses:
             chosen = _on(place, samples, solution)
             with DOUBLES.active():
@@ -64,18 +55,6 @@ def _expressions(model: Model) -> Iterator[tuple[Expr, object]]:
         yield from ((s.integrand, None) for s in symbols_in(expression) if isinstance(s, Integral))
 
 
-def _samples(solution: Solution) -> Iterator[Samples]:
-    times: list[Fraction | None] = [None]
-    if span := solution.problem.time:
-        start, end = map(Fraction, span)
-        times = [start + (end - start) * Fraction(k, _TIMES - 1) for k in range(_TIMES)]
-        times += solution.times or ()
-    for time in times:
-        for columns, _ in solution.field.snapshot(time).samples():
-            samples = {s: to_floats(column) for s, column in zip((X, Y), columns, strict=False)}
-            yield samples if time is None else samples | {T: np.full_like(samples[X], float(time))}
-
-
 def _on(place: object, samples: Samples, solution: Solution) -> Array:
     """The samples on the place of a condition; all of them where that has only a name."""
     problem, chosen = solution.problem, np.ones(len(samples[X]), dtype=bool)
@@ -84,37 +63,15 @@ def _on(place: object, samples: Samples, solution: Solution) -> Array:
         return samples[(X, Y)[place.axis]] == float(ends[place.end])
     if isinstance(place, Part):
         tape = Tape([*map(abs, place.equations), *place.inequalities])
-        for value in Evaluator(tape, problem.parameters)(DOUBLES, _where(samples)):
+        for value in Evaluator(tape, problem.parameters)(DOUBLES, as_coordinates(samples)):
             chosen &= value <= _SLACK * np.max(np.abs(value))
     return chosen
 
 
-def _where(samples: Samples) -> dict[Symbol, Coordinate]:
-    return {symbol: Coordinate((Fraction(0),), 0, values) for symbol, values in samples.items()}
-
-
-def _state(symbol: Symbol, samples: Samples, solution: Solution) -> tuple[Array, float]:
-    """The values of a symbol, which are nan if they are not at hand, and their error."""
-    problem, points = solution.problem, list(samples.values())
-    if isinstance(symbol, UnknownConstant):
-        value = solution.unknown_parameters[symbol.name]
-        return to_floats(float(value)), solution.errors.get(symbol.name, 0.0)
-    if isinstance(symbol, PointValue):
-        place = [p if isinstance(p, float) else problem.parameters.exact(p) for p in symbol.place]
-        points[: len(place)], index = map(to_floats, place), symbol.unknown
-    elif isinstance(symbol, Unknown):
-        index = symbol.index
-    else:
-        return to_floats(np.nan), 0.0
-    order = (*symbol.orders[: problem.dimension], *[0] * (T in samples))
-    values = to_floats(solution.field.evaluate(points, order)[index])
-    return values, solution.errors.get(problem.unknowns[index], 0.0)
-
-
 def _check(evaluator: Evaluator, samples: Samples, solution: Solution) -> None:
     """Follow the tape back from its output, through the branches of `where` that are taken."""
-    tape, data = evaluator.tape, evaluator.every_step(DOUBLES, _where(samples))
-    state = {s: _state(s, samples, solution) for s in (tape.steps[i].symbol for i in tape.inputs)}
+    tape, data = evaluator.tape, evaluator.every_step(DOUBLES, as_coordinates(samples))
+    state = {s: state_at(s, samples, solution) for s in (tape.steps[i].symbol for i in tape.inputs)}
     runs = [
         evaluator.with_state(DOUBLES, data, {s: v + sign * e for s, (v, e) in state.items()})
         for sign in (0, -1, 1)

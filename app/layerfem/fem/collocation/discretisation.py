@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import override
+from typing import cast, override
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from layerfem.fem.collocation.equations import FirstOrderEquations
 from layerfem.fem.collocation.system import CollocationSystem
 from layerfem.fem.collocation.trajectory import Trajectory
 from layerfem.fem.interval import placement
+from layerfem.fem.interval.branches import moved_grid
 from layerfem.fem.interval.distance import distance, evaluation_rounding
 from layerfem.fem.interval.sampling import hidden_peaks
 from layerfem.fem.interval.start import RESOLVED, from_earlier, from_guess
-from layerfem.fem.protocols import Discretisation, Marks
+from layerfem.fem.protocols import DiscreteSystem, Discretisation, Marks
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid
 
@@ -66,6 +68,21 @@ class Collocation(Discretisation[Trajectory]):
     def transfer(self, earlier: Trajectory) -> Trajectory:
         moved = from_earlier(earlier.field, self._coarse, _FIRST_DEGREE)
         return Trajectory.from_field(moved, earlier.reported)
+
+    @override
+    def onto(self, w: Trajectory, other: Trajectory) -> Trajectory:
+        return w.on(other.grid, other.degree)
+
+    @override
+    def adopt(self, w: Trajectory, source: Discretisation[Trajectory]) -> Trajectory:
+        old = cast(Collocation, source).equations.anchors
+        grid = moved_grid(w.grid, old, self.equations.anchors)
+        return w if grid is w.grid else replace(w, grid=grid)
+
+    @override
+    def mean(self, system: DiscreteSystem[Trajectory], change: Floats) -> Floats:
+        w = system.function(change)
+        return np.abs(change[: w.reported]).max(axis=-1) @ w.grid.widths / self.equations.length
 
     @override
     def stiffness(self, w: Trajectory) -> float:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import override
+from typing import cast, override
 
 import numpy as np
 
@@ -12,15 +12,19 @@ from layerfem.coefficients.equations import Equations
 from layerfem.coefficients.layers import State
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic
 from layerfem.fem.basis import table
-from layerfem.fem.interval import placement, start
+from layerfem.fem.interval import branches, placement, start
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.crossings import with_crossings
 from layerfem.fem.interval.distance import distance, evaluation_rounding, truncate
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.galerkin import Scheme
+from layerfem.fem.interval.linearisation import Linearisation
 from layerfem.fem.interval.regularisation import Regularisation
 from layerfem.fem.interval.sampling import unseen_cells
+from layerfem.fem.interval.stability import obeys_maximum_principle
 from layerfem.fem.interval.system import GalerkinSystem
-from layerfem.fem.protocols import SMOOTHEST, Discretisation, Marks
+from layerfem.fem.protocols import SMOOTHEST, DiscreteSystem, Discretisation, Jacobian, Marks
+from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid
 
 _SCHEME = Scheme(careful=False)
@@ -58,6 +62,35 @@ class IntervalGalerkin(Discretisation[Field]):
     @override
     def transfer(self, earlier: Field) -> Field:
         return start.from_earlier(earlier, self._coarse, _FIRST_DEGREE)
+
+    @override
+    def onto(self, w: Field, other: Field) -> Field:
+        return w.on(other.grid, other.degree)
+
+    @override
+    def adopt(self, w: Field, source: Discretisation[Field]) -> Field:
+        old = cast(IntervalGalerkin, source).equations.breakpoints.places
+        grid = branches.moved_grid(w.grid, old, self.equations.breakpoints.places)
+        return w if grid is w.grid else Field(grid, w.coefficients, w.arithmetic)
+
+    @override
+    def is_stable(self, w: Field, system: DiscreteSystem[Field], jacobian: Jacobian) -> bool | None:
+        if self.equations.size > 1:
+            return None
+        return obeys_maximum_principle(w, cast(Linearisation, jacobian))
+
+    @override
+    def loses_sign(self, before: Field, after: Field) -> bool:
+        return branches.loses_sign(self.equations, before, after)
+
+    @override
+    def mean(self, system: DiscreteSystem[Field], change: Floats) -> Floats:
+        widths = system.function(change).grid.widths
+        return np.abs(change).max(axis=-1) @ widths / self.equations.length
+
+    @override
+    def of_problem(self, problem: Problem) -> "IntervalGalerkin":
+        return IntervalGalerkin(Equations(problem))
 
     @override
     def stiffness(self, w: Field) -> float:
@@ -104,7 +137,8 @@ class IntervalGalerkin(Discretisation[Field]):
 
     @override
     def refine(self, w: Field, marked: Marks) -> Field:
-        grid = placement.refine(w.grid, marked, self.equations.breakpoints.singular)
+        grid, marked = with_crossings(self.equations, w, marked)
+        grid = placement.refine(grid, marked, self.equations.breakpoints.singular)
         if grid.cells == w.grid.cells:
             return w
         if self.linear:  # Interpolation costs more than the solve that it would save.
@@ -113,7 +147,8 @@ class IntervalGalerkin(Discretisation[Field]):
 
     @override
     def enrich(self, w: Field) -> Field:
-        return w.on(w.grid.subdivide(2))
+        grid, _ = with_crossings(self.equations, w, np.ones(w.grid.cells, dtype=bool))
+        return w.on(grid.subdivide(2))
 
     @override
     def distance(self, first: Field, second: Field) -> Floats:

@@ -44,7 +44,8 @@ class Linearisation:
         u: The coefficients at which they are linearised.
         comparison: Replace each coupling between unknowns by the worst of its size, which gives the
             operator that barriers are computed with.
-        inverse_step: 1/dt of a step in pseudo-time, in units of diffusion/length^2.
+        inverse_step: 1/dt of a step in pseudo-time, in units of diffusion/length^2; or one for each
+            unknown.
 
     Raises:
         SingularError: If the Jacobian cannot be factored.
@@ -56,7 +57,7 @@ class Linearisation:
         u: Array,
         *,
         comparison: bool = False,
-        inverse_step: float = 0.0,
+        inverse_step: float | Floats = 0.0,
     ) -> None:
         self.system = system
         self._comparison, self._inverse_step = comparison, inverse_step
@@ -237,9 +238,9 @@ class Linearisation:
             if self._comparison and i != j:
                 value = -np.abs(value) * np.sign(partials[Entry(i, i, 1)])
             coefficients[i, j][0, order] = system.homotopy * value
-        if self._inverse_step:
-            for i in range(size):
-                added = self._inverse_step / system.equations.length**2 * partials[Entry(i, i, 1)]
+        if np.any(self._inverse_step):
+            for i, step in enumerate(np.broadcast_to(self._inverse_step, size)):
+                added = step / system.equations.length**2 * partials[Entry(i, i, 1)]
                 coefficients[i, i][0, 0] = coefficients[i, i].get((0, 0), 0.0) + added
         return coefficients
 

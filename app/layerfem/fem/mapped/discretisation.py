@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from typing import override
+from typing import cast, override
 
 from mpi4py import MPI
 
@@ -24,7 +24,8 @@ from layerfem.fem.mapped.refinement import Refiner
 from layerfem.fem.mapped.system import MappedSystem
 from layerfem.fem.mapped.terms import Terms
 from layerfem.fem.mapped.weak_form import WeakForm
-from layerfem.fem.protocols import Discretisation, Marks
+from layerfem.fem.protocols import DiscreteSystem, Discretisation, Jacobian, Marks
+from layerfem.fem.stability import obeys_maximum_principle
 from layerfem.fem.tensor.axis import gauss, lobatto
 from layerfem.mesh.curves import spelt
 from layerfem.mesh.location import locate
@@ -118,6 +119,30 @@ class MappedGalerkin(Discretisation[MappedField]):
             if (mesh := self._refined(w, marked)) is w.mesh:
                 break
         return w
+
+    @override
+    def onto(self, w: MappedField, other: MappedField) -> MappedField:
+        same = w.mesh is other.mesh and w.degree == other.degree
+        return w if same else w.interpolated(other.mesh, other.degree)
+
+    @override
+    def adopt(self, w: MappedField, source: Discretisation[MappedField]) -> MappedField:
+        old, new = w.mesh.patches, self.geometry.patches
+        parts = ("vertices", "cells", "bulges", "labels")
+        if not all(np.array_equal(getattr(old, part), getattr(new, part)) for part in parts):
+            raise InputError("the shape, or a line along which it is cut, moves with the parameter")
+        self._rough = cast(MappedGalerkin, source)._rough
+        return w
+
+    @override
+    def is_stable(
+        self, w: MappedField, system: DiscreteSystem[MappedField], jacobian: Jacobian
+    ) -> bool | None:
+        return obeys_maximum_principle(w, system, jacobian) if self.form.size == 1 else None
+
+    @override
+    def total(self, part: float) -> float:
+        return float(self._comm.allreduce(part)) if self._comm else part
 
     @override
     def stiffness(self, w: MappedField) -> float:
