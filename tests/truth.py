@@ -59,6 +59,8 @@ def points_of(solution, per_cell=7):
 
 def true_errors(solution, exact, extra_points=(), per_cell=7, digits=60):
     """For each unknown: the largest error of the printed values, and the solution's size."""
+    if solution.field.kind == "mapped":
+        return _on_domain(solution, exact)
     if solution.problem.dimension == 2:
         return _on_rectangle(solution, *exact)
     points = [*points_of(solution, per_cell), *extra_points]
@@ -88,6 +90,30 @@ def _on_rectangle(solution, formula):
     with np.errstate(all="ignore"):
         truth = eval(formula.replace("^", "**"), names)
     return [np.abs(solution(x, y) - truth).max()], [np.abs(truth).max()]
+
+
+def points_in(solution):
+    """x and y in every cell, and in every decade from the sides of the coarse cells."""
+    mesh, random = solution.field.mesh, np.random.default_rng(0)
+    count = max(8, 20_000 // mesh.cells)
+    s, t = np.sin(random.uniform(-0.1, 1.7, (2, mesh.cells, count)).clip(0, np.pi / 2)) ** 2
+    coarse, depths = type(mesh).of(mesh.patches), np.logspace(-10, -0.5, 20)
+    across = np.tile([*depths, *(1 - depths)], (coarse.cells, 1))
+    along = random.uniform(size=across.shape)
+    parts = (mesh, s, t), (coarse, along, across), (coarse, across, along)
+    z = np.concatenate([each.points(slice(None), *at).ravel() for each, *at in parts])
+    return z.real, z.imag
+
+
+def _on_domain(solution, exact):
+    """Against formulas, or functions of the arrays x and y."""
+    x, y = points_in(solution)
+    names = vars(np) | solution.problem.parameter_values | {"x": x, "y": y}
+    with np.errstate(all="ignore"):
+        truth = np.array(
+            [f(x, y) if callable(f) else eval(f.replace("^", "**"), names) for f in exact]
+        )
+    return np.abs(solution(x, y) - truth).max(axis=1), np.abs(truth).max(axis=1)
 
 
 def true_error(solution, exact):

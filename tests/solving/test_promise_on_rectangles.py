@@ -135,6 +135,9 @@ def test_a_tolerance_below_rounding_is_not_reached():
 
 def test_boundary_values_that_disagree_at_a_corner():
     sides = "u(0, y) = 1", "u(1, y) = 0", "u(x, 0) = 0", "u(x, 1) = 0"
-    solution = lf.solve(problem("u_xx + u_yy = 0", sides))
+    solution = lf.solve(problem("u_xx + u_yy = 0", sides), tol=1e-4)
+    assert solution.converged and solution.excluded == "within 1e-6 of (0, 0) and (0, 1)"
+    assert abs(solution(0.5, 0.5) - 1 / 4) <= solution.error <= 1.1e-4
+    solution = lf.solve(problem("u_xx + u_yy = 0", sides), backend="tensor")
     assert not solution.converged and "jump from 1 to 0 at (0, 0)" in solution.reason
     assert solution.error >= 0.5 and solution(0.5, 0.5) == pytest.approx(1 / 4, abs=1e-6)

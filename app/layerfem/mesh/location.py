@@ -18,7 +18,7 @@ _ON_BOUNDARY = 1e-12
 """A point that is outside by less than this share of the domain's size is on the boundary."""
 
 _MAX_STEPS = 30
-_LAST_STEP = 1e-11
+_LAST_STEP = 1e-13
 _AT_ONCE = 2**13
 
 
@@ -76,14 +76,16 @@ def inverse(patches: Patches, patch: Indices, points: Points) -> Places:
     for _ in range(_MAX_STEPS):
         at, (s, t) = patch[active], pairs[..., active]
         origin = patches.corner_near(at, s, t)
-        gap = points[active] - patches.vertices[origin] - patches.slips[origin]
-        gap -= patches.map(at, origin, s, t)
+        offsets = points[active] - patches.vertices[origin] - patches.slips[origin]
+        gap = offsets - patches.map(at, origin, s, t)
         x_s, x_t = (patches.map(at, origin, s, t, order) for order in ((1, 0), (0, 1)))
         steps = np.array([cross(gap, x_t), cross(x_s, gap)]) / cross(x_s, x_t)
         after = (pairs[..., active] + steps[:, None] * [[1], [-1]]).clip(0, 1)
-        moves = np.abs(after - pairs[..., active]).max(axis=(0, 1), initial=0)
+        moves = np.abs(after - pairs[..., active]).max(axis=1) * np.abs([x_s, x_t])
         pairs[..., active] = after
-        if not len(active := active[moves > _LAST_STEP]):
+        # The step after this one would be below the rounding of the offset.
+        going = moves.max(axis=0) > _LAST_STEP * np.abs(offsets)
+        if not len(active := active[going]):
             break
     s, t = pairs
     origin = patches.corner_near(patch, s, t)

@@ -28,6 +28,8 @@ END = np.array([0, 0, 1, 1])
 BULGE_TERMS = 14
 """Enough to hold an eighth of a circle to rounding."""
 
+BULGE_NODES = (chebyshev.chebpts2(BULGE_TERMS + 2)[1:-1] + 1) / 2
+
 type Anchors = tuple[tuple[Fraction, ...], tuple[Fraction, ...]]
 
 NO_ANCHORS: Anchors = (Fraction(0),), (Fraction(0),)
@@ -42,11 +44,16 @@ def bulge_of(curve: Curve) -> Points:
     """The Chebyshev series q with curve(s) = chord(s) + s (1 - s) q(2 s - 1)."""
     if curve.straight:
         return np.zeros(BULGE_TERMS, dtype=complex)
-    nodes = chebyshev.chebpts2(BULGE_TERMS + 2)[1:-1]
-    s, (start, end) = (nodes + 1) / 2, curve([0, 1])
-    gaps = curve.smoothly(s) - start - s * (end - start)
-    basis = chebyshev.chebvander(nodes, BULGE_TERMS - 1) * (s * (1 - s))[:, None]
-    return np.linalg.solve(basis, gaps).astype(complex)
+    start, end = curve([0, 1])
+    return fit_bulges(np.array([start, *curve.smoothly(BULGE_NODES), end]))
+
+
+def fit_bulges(points: Points) -> Points:
+    """The same from the points of curves at 0, the `BULGE_NODES` and 1, along the last axis."""
+    s, starts, ends = BULGE_NODES, points[..., :1], points[..., -1:]
+    gaps = points[..., 1:-1] - starts - s * (ends - starts)
+    basis = chebyshev.chebvander(2 * s - 1, BULGE_TERMS - 1) * (s * (1 - s))[:, None]
+    return np.linalg.solve(basis, gaps[..., None])[..., 0].astype(complex)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,6 +47,22 @@ class TensorSolver(Solver[Field]):
         super().__init__(TensorGalerkin(self.equation, self.scheme), options)
 
     @override
+    def solve(self, start: Solution | None) -> Solution:
+        """If no tensor mesh can follow a jump, at a point or along a curve, curved cells try."""
+        solution, options = super().solve(start), self.options
+        if solution.converged or options.mesh is not None:
+            return solution
+        from layerfem.solving.mapped import MappedSolver  # Only this needs DOLFINx.
+
+        with suppress(InputError, SolverError):
+            solver = MappedSolver(self.space.problem, options)
+            if solver.space.excluded or not solver.space.geometry.patches.upright:
+                other = solver.solve(None)
+                if other.converged or (other.error or 0.0) < (solution.error or 0.0) / 2:
+                    return other
+        return solution
+
+    @override
     def adapted(self, goal: Goal, earlier: Field | None) -> Adapted[Field]:
         """If DOLFINx is asked for: the lowest degree that meets the goal on that mesh."""
         adapted = self._reference(goal, earlier)

@@ -14,22 +14,15 @@ from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import NORMAL, ZERO, outward, unknown
 from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.geometry import Geometry
-from layerfem.fem.mapped.terms import Terms, coordinates_of, level_of, unknowns_in
+from layerfem.fem.mapped.places import Place
+from layerfem.fem.mapped.terms import Terms, coordinates_of, unknowns_in
 from layerfem.fem.mapped.weak_form import WeakForm
-from layerfem.mesh.curves import Curve, Points, spelt
-from layerfem.mesh.outline import SAME_POINT
+from layerfem.mesh.curves import Points, spelt
 from layerfem.mesh.patches import SIDES
 from layerfem.mesh.rules import gauss, lobatto
 from layerfem.mesh.strips import StripMesh
-from layerfem.problem.model import Condition, Part, Side
+from layerfem.problem.model import Part
 from layergrid.grid import Floats, Indices
-
-_SAMPLES = np.array([0.0, 0.11, 0.31, 0.53, 0.79, 1.0])
-_ON_CURVE = 1e-7
-"""How far a wall may be from the curve of an `on`, as a share of the domain's size."""
-
-_CHORD = 0.1
-"""How far the middle of a mesh's edge may be from it, as a share of the edge's length."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +55,10 @@ class Boundary:
         self.walls: list[Wall] = []
         for condition in self._problem.model.conditions:
             assert condition.unknown is not None
-            matches = np.array([arc.wall and self._matches(condition, arc.curve) for arc in arcs])
+            place = Place(condition.place, geometry.region, self._problem.parameters)
+            matches = np.array([arc.wall and place.holds(arc.curve) for arc in arcs])
             if isinstance(condition.place, Part) and not matches.any():
-                raise self._unmatched(condition.place)
+                raise place.unmatched()
             if len(taken := np.flatnonzero(matches & free[condition.unknown])):
                 self.walls.append(self._wall(condition.residual, condition.unknown, taken))
                 free[condition.unknown, taken] = False
@@ -147,46 +141,6 @@ class Boundary:
         if (poles := ~(np.abs(near - far) <= 0.1 * np.abs(self.ranges[wall.unknown]).max())).any():
             raise not_finite("a boundary value", points[poles][0])
         return np.asarray(2 * near - far)
-
-    def _matches(self, condition: Condition, curve: Curve) -> bool:
-        place, (region, outline, _) = condition.place, self._geometry
-        points = curve(_SAMPLES)
-        if isinstance(place, Side):
-            gaps = points - region.box[place.end]
-            return bool(
-                np.abs((gaps.real, gaps.imag)[place.axis]).max() <= SAME_POINT * region.size
-            )
-        if not isinstance(place, Part):
-            return True
-        if place.name:
-            return place.name in curve.names
-        allowed = np.full(len(points), _ON_CURVE * outline.size)
-        allowed[1:-1] += _CHORD * curve.length * region.from_mesh
-        step = 1j * np.sign(curve.tangent(_SAMPLES)) * allowed
-        for expression in place.equations:
-            level = level_of(expression, self._problem.parameters)
-            here, ahead, behind = level(np.array([points, points + step, points - step]))
-            if not (np.abs(here) <= np.fmax(np.abs(ahead - here), np.abs(behind - here))).all():
-                return False
-        for expression in place.inequalities:
-            level = level_of(expression, self._problem.parameters)
-            here, beside = level(points[3] + np.array([0, 1j * 1e-9 * curve.tangent(0.5)]))
-            if not here <= abs(beside - here):
-                return False
-        return True
-
-    def _unmatched(self, part: Part) -> InputError:
-        names = sorted({name for curve in self._geometry.region.curves for name in curve.names})
-        advice = "check its numbers against the domain"
-        if part.name:
-            advice = (
-                f"the boundary's physical names are {', '.join(names[:20])}"
-                if names
-                else "the boundary has no physical names, so give an equation such as x = 0"
-            )
-        return InputError(
-            f"`on {part.text or part.name}` matches no part of the boundary; {advice}"
-        )
 
     def _wall(self, residual: Expr, i: int, arcs: Indices) -> Wall:
         (n_x, n_y), name, parameters = NORMAL, self._problem.unknowns[i], self._problem.parameters

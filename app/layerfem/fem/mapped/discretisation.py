@@ -19,16 +19,16 @@ from layerfem.fem.mapped.features import Probes, find_probes, revealed
 from layerfem.fem.mapped.field import MappedField
 from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.geometry import geometry_of
-from layerfem.fem.mapped.layers import layer_widths, with_layers
+from layerfem.fem.mapped.layers import anisotropy, layer_widths, thinnest_layer, with_layers
 from layerfem.fem.mapped.refinement import Refiner
 from layerfem.fem.mapped.system import MappedSystem
 from layerfem.fem.mapped.terms import Terms
 from layerfem.fem.mapped.weak_form import WeakForm
 from layerfem.fem.protocols import DiscreteSystem, Discretisation, Jacobian, Marks
 from layerfem.fem.stability import obeys_maximum_principle
-from layerfem.fem.tensor.axis import gauss, lobatto
 from layerfem.mesh.curves import spelt
 from layerfem.mesh.location import locate
+from layerfem.mesh.rules import gauss, lobatto
 from layerfem.mesh.strips import StripMesh
 from layerfem.problem.problem import Problem
 from layerfem.ranks import world
@@ -45,6 +45,10 @@ _MORE_DEGREES = 2
 _MAX_ENTRIES = 1.5e8
 """In the cell matrices of the richer solution: about 2 GB, and 10 s."""
 
+_CELLS_FOR_A_RANK = 16
+"""With fewer, a rank might get none, so each solves the whole."""
+
+_ISOTROPIC = 12
 _TRANSFER_ROUNDS = 10
 
 
@@ -78,7 +82,7 @@ class MappedGalerkin(Discretisation[MappedField]):
         self.linear = all(each.linear for each in terms)
         self.exclusion = self._exclusion(tolerance, np.array(points, dtype=complex))
         self._coarse = StripMesh.of(self.geometry.patches)
-        self._refiner = Refiner(self.geometry)
+        self._refiner = Refiner(self.geometry.outline)
         self._spectra = lru_cache(2)(self._new_spectrum)
         self._rough = False
         self.unseen: complex | None = None
@@ -197,7 +201,9 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def system(self, w: MappedField, homotopy: float = 1.0) -> MappedSystem:
-        return MappedSystem(self.form, self.boundary, w, homotopy, self._comm or MPI.COMM_SELF)
+        shared = self._comm is not None and w.mesh.cells >= _CELLS_FOR_A_RANK * self._comm.size
+        comm = self._comm if shared else MPI.COMM_SELF
+        return MappedSystem(self.form, self.boundary, w, homotopy, comm)
 
     @override
     def remedy(self, w: MappedField) -> None:
@@ -211,6 +217,12 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def refine(self, w: MappedField, marked: Marks) -> MappedField:
+        if not self._rough and self._may_fan(w):
+            width = thinnest_layer(self.form, w)
+            mesh = self._refiner.fanned(w.mesh, self._spectrum(w), self._target, width)
+            if mesh is not w.mesh:
+                zero = MappedField.constant(mesh, w.degree, np.zeros(self.form.size))
+                return zero if self.linear else w.interpolated(mesh, w.degree)
         return w.on(self._refined(w, marked))
 
     @override
@@ -240,6 +252,10 @@ class MappedGalerkin(Discretisation[MappedField]):
         curvature = np.abs(np.diff(np.diff(w.values[:, cells], 2, axis=2), 2, axis=3))
         worst = cells[[curvature.max(axis=(0, 2, 3)).argmax()]]
         return spelt(complex(Frame(w.mesh, worst, half, half).points.item()))
+
+    def _may_fan(self, w: MappedField) -> bool:
+        """Fans are made once. They are round, so the diffusion must be nearly isotropic."""
+        return w.mesh.patches is self.geometry.patches and anisotropy(self.form, w) < _ISOTROPIC
 
     def _work(self, cells: int, degree: int) -> float:
         return cells * (self.form.size * (degree + _MORE_DEGREES + 1) ** 2) ** 2 / _MAX_ENTRIES

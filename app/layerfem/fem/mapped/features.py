@@ -5,7 +5,7 @@ quartered while its enclosure is much wider than its samples. Where samples then
 hidden, one of them becomes a probe, and cells are cut until their Gauss points reproduce it.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,8 @@ _MOST_BOXES = 300
 _VISIBLE = 0.05
 """The share of a part's whole range from which a feature counts."""
 
+_HUGE, _NEGLIGIBLE, _FLAT = 1e3, 1e-20, 1e-4
+_ABOVE_NOISE = 100
 _SAMPLES = np.array([1 / 6, 1 / 2, 5 / 6])
 _MARGIN = 0.05
 """For the curvature between the points that span a box, as a share of its size."""
@@ -51,7 +53,7 @@ class Probes(NamedTuple):
 
 
 def find_probes(
-    expressions: Iterable[Expr],
+    expressions: Sequence[Expr],
     parameters: Parameters,
     patches: Patches,
     arcs: Indices | None = None,
@@ -64,11 +66,19 @@ def find_probes(
         patch, side = np.nonzero(np.isin(patches.labels, arcs))
         widths = (ALONG[side] == np.array([[0], [1]])).astype(float)
         low = (1 - widths) * END[side]
-    found = (_search(part, parameters, patches, patch, low, widths) for part in _parts(expressions))
-    return [probes for probes in found if len(probes.patch)]
+    divisors = (
+        n.ufl_operands[1] for n in nodes_in(*expressions) if isinstance(n, classes.Division)
+    )
+    dividing, found = set(nodes_in(*divisors)), []
+    for part in _parts(expressions):
+        probes = _search(part, parameters, patches, patch, low, widths)
+        # The quotient is a part of its own, and is flat where its divisor is huge.
+        if len(probes.patch) and not (part in dividing and probes.spread > _HUGE):
+            found.append(probes)
+    return found
 
 
-def _parts(expressions: Iterable[Expr]) -> list[Expr]:
+def _parts(expressions: Sequence[Expr]) -> list[Expr]:
     """What can be narrow: functions, quotients, high powers, and the truth of comparisons."""
     parts = []
     for node in nodes_in(*expressions):
@@ -99,6 +109,7 @@ def _search(
 ) -> Probes:
     level, evaluator = level_of(part, parameters), Evaluator(Tape([part]), parameters)
     least, most, found, unbounded = np.inf, -np.inf, [], False
+    shift = np.spacing(np.abs(patches.vertices).max()) * (1 + 0.7j)
 
     def points(fractions: Floats) -> Points:
         s, t = low[..., None] + widths[..., None] * fractions
@@ -109,31 +120,37 @@ def _search(
         return np.asarray(patches.vertices[origin] + offsets).reshape(len(patch), -1)
 
     for _ in range(_LEVELS):
-        values = np.nan_to_num(level(points(_SAMPLES)), posinf=0, neginf=0)
+        z = points(_SAMPLES)
+        values, moved = np.nan_to_num(level(np.array([z, z + shift])), posinf=0, neginf=0)
+        noise = _ABOVE_NOISE * np.median(np.abs(moved - values), axis=1) + _NEGLIGIBLE
+        noise += _FLAT * np.abs(values).max(axis=1)
         lowest, highest = values.min(axis=1), values.max(axis=1)
         least, most = min(least, lowest.min()), max(most, highest.max())
         below, above = _enclosure(evaluator, points(np.array([0, 0.5, 1])))
         with np.errstate(all="ignore"):
             excess = np.maximum(lowest - below, above - highest)
             hidden = ~(excess <= np.maximum(highest - lowest, _VISIBLE * (most - least)))
-            hidden &= ~(excess <= 1e-12 * max(most, -least))
+            hidden &= ~(excess <= noise)
         odd = np.abs(values - np.median(values, axis=1, keepdims=True)).argmax(axis=1)
         places = low + widths * _SAMPLES[np.array(np.divmod(odd, len(_SAMPLES)))]
-        found.append((patch, *places, *widths, lowest, highest))
+        found.append(
+            (patch, *places, *widths, np.where(highest - lowest > noise, highest - lowest, 0))
+        )
         if not len(kept := np.flatnonzero(hidden)):
             break
         unbounded = not np.isfinite(excess[kept]).all()
-        if len(found) > 1:
-            kept = kept[np.unique(np.linspace(0, len(kept) - 1, _MOST_BOXES // 4).astype(int))]
+        if len(kept) > (count := _MOST_BOXES // 8) and len(found) > 1:
+            spread = np.linspace(0, len(kept) - 1, count).astype(int)
+            kept = kept[np.union1d(spread, np.argsort(excess[kept])[-count:])]
         halves = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
         patch, widths = np.repeat(patch[kept], 4), np.repeat(widths[:, kept], 4, axis=1) / 2
         low = np.repeat(low[:, kept], 4, axis=1) + widths * np.tile(halves, len(kept))
         distinct = ((widths > 0) | (np.tile(halves, len(kept)) == 0)).all(axis=0)
         patch, low, widths = patch[distinct], low[:, distinct], widths[:, distinct]
-    patch, *columns, lowest, highest = (np.concatenate(each) for each in zip(*found, strict=True))
+    patch, *columns, changes = (np.concatenate(each) for each in zip(*found, strict=True))
     # A pole shows in the solution. Its values would only lead the probes ever closer to it.
     pole = unbounded and len(found) == _LEVELS
-    chosen = (highest - lowest > _VISIBLE * (most - least)) & (not pole)
+    chosen = (changes > _VISIBLE * (most - least)) & (not pole)
     table = np.array(columns)[:, chosen]
     return Probes(level, patch[chosen], table[:2], table[2:], float(most - least))
 

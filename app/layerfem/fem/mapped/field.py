@@ -66,7 +66,7 @@ class MappedField:
     @property
     def mesh_text(self) -> str:
         """The cells in words."""
-        return f"{self.mesh.cells} quadrilaterals"
+        return f"{self.mesh.cells:,} quadrilateral{'s' * (self.mesh.cells > 1)}"
 
     @cached_property
     def sizes(self) -> Floats:

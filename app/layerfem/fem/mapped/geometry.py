@@ -16,6 +16,7 @@ from layerfem.expressions.algebra import absolute, variables_in
 from layerfem.expressions.calculus import substitute
 from layerfem.expressions.parameters import Parameters
 from layerfem.expressions.symbols import Number, X, Y, nodes_in, number
+from layerfem.fem.mapped.places import Place
 from layerfem.fem.mapped.streamlines import streamlines
 from layerfem.fem.mapped.terms import level_of
 from layerfem.fem.mapped.weak_form import WeakForm
@@ -26,7 +27,6 @@ from layerfem.mesh.outline import Outline, Region, outline_of
 from layerfem.mesh.patches import Patches
 from layerfem.mesh.regions import region_of
 from layerfem.mesh.triangulation import MeshingError
-from layerfem.problem.model import Part
 from layerfem.problem.problem import Problem
 
 # Heuristics.
@@ -95,15 +95,20 @@ def _cuts(
 
 def _marks(region: Region, problem: Problem) -> list[complex]:
     """The points of the boundary at which a condition ends, or its data is rough."""
-    conditions = problem.model.conditions
-    kinks, fronts = _switches(condition.residual for condition in conditions)
-    for condition in conditions:
-        if isinstance(condition.place, Part):
-            kinks += condition.place.inequalities
-    levels = [level_of(kink, problem.parameters) for kink in dict.fromkeys(kinks)]
-    steep = (level_of(front, problem.parameters) for front in fronts)
-    levels += [level for level in steep if steepness(level, region) > _STEEP]
-    found = [z for level in levels for curve in region.curves for z in sign_changes(curve, level)]
+    found = []
+    for condition in problem.model.conditions:
+        place = Place(condition.place, region, problem.parameters)
+        kinks, fronts = (
+            [level_of(switch, problem.parameters) for switch in switches]
+            for switches in _switches([condition.residual])
+        )
+        levels = [
+            *place.inequalities,
+            *kinks,
+            *(f for f in fronts if steepness(f, region) > _STEEP),
+        ]
+        for curve in filter(place.carries, region.curves if levels else ()):
+            found += [z for level in levels for z in sign_changes(curve, level)]
     return [complex(_tidy(z.real, region.size), _tidy(z.imag, region.size)) for z in found]
 
 

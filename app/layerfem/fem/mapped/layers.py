@@ -7,12 +7,12 @@ across it. A flow along it adds its rate to c, which gives the width of a charac
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from layerfem.fem.mapped.field import MappedField
-from layerfem.fem.mapped.frames import Frame
+from layerfem.fem.mapped.frames import Frame, State
 from layerfem.fem.mapped.weak_form import WeakForm
 from layerfem.mesh.patches import ALONG, END, Patches, paired
 from layerfem.mesh.strips import StripMesh, strips_of
@@ -37,15 +37,43 @@ def layer_widths(form: WeakForm, w: MappedField, homotopy: float = 1.0) -> Width
     return strip_widths(w.mesh.patches, lambda *at: _decay_rates(form, w, *at, homotopy))
 
 
+def thinnest_layer(form: WeakForm, w: MappedField) -> float:
+    """The width of the thinnest of them in the plane; at most the domain's size."""
+    patches = w.mesh.patches
+    rates = (_decay_rates(form, w, frame, side, 1.0).max() for side, frame in _beside(patches))
+    return float(1 / max(1 / patches.size, *rates))
+
+
+def anisotropy(form: WeakForm, w: MappedField) -> float:
+    """The largest trace(K)²/det(K) beside a wall; 4 if the diffusion is isotropic."""
+    largest, own = 4.0, np.arange(form.size)
+    for _, frame in _beside(w.mesh.patches):
+        K = np.moveaxis(form.coefficients(frame.where, _state(form, w, frame)).K[own, own], 0, 2)
+        with np.errstate(all="ignore"):
+            K = K / (K[0, 0] + K[1, 1])
+            largest = np.fmax.reduce(
+                1 / (K[0, 0] * K[1, 1] - K[0, 1] * K[1, 0]), None, initial=largest
+            )
+    return float(largest)
+
+
+def _state(form: WeakForm, w: MappedField, frame: Frame) -> State:
+    return form.at_rest() if form.terms.linear else w.state_in(frame)
+
+
+def _beside(patches: Patches) -> Iterator[tuple[int, Frame]]:
+    """Points just inside the labelled sides."""
+    for side in range(4):
+        if len(cells := np.flatnonzero(patches.labels[:, side] >= 0)):
+            yield side, Frame.on_side(StripMesh.of(patches), cells, side, _ALONG, _DEPTH)
+
+
 def strip_widths(patches: Patches, rates_at: Callable[[Frame, int], Floats]) -> Widths:
     """The layers at the labelled sides, from their rates of decay by point and layer."""
-    coarse, (strips, flipped) = StripMesh.of(patches), strips_of(patches)
+    strips, flipped = strips_of(patches)
     found: dict[tuple[int, int], list[float]] = defaultdict(list)
-    for side in range(4):
-        if not len(cells := np.flatnonzero(patches.labels[:, side] >= 0)):
-            continue
-        frame, across = Frame.on_side(coarse, cells, side, _ALONG, _DEPTH), 1 - ALONG[side]
-        rates = rates_at(frame, side)
+    for side, frame in _beside(patches):
+        cells, across, rates = frame.cells, 1 - ALONG[side], rates_at(frame, side)
         with np.errstate(all="ignore"):
             widths = (np.abs(frame.gradients[across])[..., None] / rates).reshape(len(cells), -1)
         for cell, row in zip(cells, widths, strict=True):
@@ -58,10 +86,8 @@ def _decay_rates(
     form: WeakForm, w: MappedField, frame: Frame, side: int, homotopy: float
 ) -> Floats:
     """|λ| of each root that decays inwards; zero for the others."""
-    state, size = form.at_rest(), form.size
-    if not form.terms.linear:
-        state = w.state_in(frame)
-    K, a, b, c = form.coefficients(frame.where, state, homotopy)
+    K, a, b, c = form.coefficients(frame.where, _state(form, w, frame), homotopy)
+    size = form.size
     inward = -frame.normal(side)
     n, t = np.array([inward.real, inward.imag]), np.array([-inward.imag, inward.real])
     with np.errstate(all="ignore"):

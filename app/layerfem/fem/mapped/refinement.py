@@ -1,14 +1,18 @@
 """Where to cut the marked intervals: in half, or geometrically towards what is not resolved."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
-from layerfem.fem.mapped.geometry import Geometry
 from layerfem.fem.mapped.spectra import Spectrum
 from layerfem.fem.protocols import Marks
-from layerfem.mesh.patches import paired
+from layerfem.mesh.fans import with_fans
+from layerfem.mesh.outline import Outline
+from layerfem.mesh.patches import Patches, paired
 from layerfem.mesh.strips import StripMesh, strips_of
-from layergrid.grid import Floats
+from layergrid.grid import Floats, Indices
 
 # Heuristics.
 _ONE_SIDED = 2.5
@@ -20,11 +24,29 @@ _RICHER_CORNER = 0.15
 _MATTERS = 0.03
 """The share of the largest tail from which a corner gets a finer cell in the richer space."""
 
+_FAN_FROM, _FAN_WIDTHS, _MOST_FANS = 30.0, 8.0, 40
+_FAN_CENTRE = 1e-4
+_FAN_ROUNDING = 1e-14
+"""A fan's sides are slanted, so its layers move by the rounding of the coordinates."""
+
 _THINNEST = 1e-11
 """Of an interval, in widths of the thinnest layer: beyond it, rounding spoils the Jacobian."""
 
 _THINNEST_SLANTED = 2e-14
 """Likewise as a share of the strip, where points are only right to a double's rounding."""
+
+
+@lru_cache(maxsize=4)
+def _corner_ends(patches: Patches, outline: Outline) -> Indices:
+    """For s and t of each corner of each patch: the end, the strip, and the outline's point there.
+
+    That is -1 if there is none. The narrow side of a trapezoid in a fan counts as its centre.
+    """
+    (strips, flipped), corners = strips_of(patches), patches.vertices[patches.cells]
+    gaps, point = KDTree(outline.points[:, None].view(float)).query(corners[..., None].view(float))
+    point[gaps > _FAN_CENTRE * np.abs(corners - corners[:, ::-1]).min(axis=1, keepdims=True)] = -1
+    ends = np.array([(0, 0), (1, 0), (0, 1), (1, 1)]) ^ flipped[:, None]
+    return np.array(np.broadcast_arrays(ends, strips[:, None], point[..., None])).reshape(3, -1)
 
 
 class Refiner:
@@ -34,18 +56,28 @@ class Refiner:
         thinnest: The width of the thinnest layer, as a share of its strip.
     """
 
-    def __init__(self, geometry: Geometry) -> None:
-        patches, outline = geometry.patches, geometry.outline
-        self.thinnest, self._floor = 1.0, 0.0 if patches.upright else _THINNEST_SLANTED
-        strips, flipped = strips_of(patches)
-        corner = np.zeros(len(patches.vertices), dtype=bool)
-        corner[[np.abs(patches.vertices - point).argmin() for point in outline.points]] = True
-        # By end and strip: whether a point of the outline lies there.
-        self._at_corner = np.zeros((2, strips.max() + 1), dtype=bool)
-        for k in range(4):
-            ends = np.array([k % 2, k // 2]) ^ flipped
-            touching = corner[patches.cells[:, k]]
-            self._at_corner[ends[touching], strips[touching]] = True
+    def __init__(self, outline: Outline) -> None:
+        self._outline, self.thinnest = outline, 1.0
+
+    def fanned(self, mesh: StripMesh, spectrum: Spectrum, target: float, width: float) -> StripMesh:
+        """The mesh with fans at its singular corners, if it has any and rounding allows.
+
+        `width` is that of the thinnest layer. Within a few of those, a corner is as Laplace's.
+        """
+        vertices = mesh.patches.vertices
+        if _FAN_ROUNDING * np.abs(vertices).max() > width * target:
+            return mesh
+        end, strip, point = _corner_ends(mesh.patches, self._outline)
+        tails = np.zeros((2, mesh.strips[-1] + 1))
+        ends, intervals = np.nonzero(self._singular_ends(mesh, spectrum))
+        tails[ends, mesh.strips[intervals]] = spectrum.tails[intervals]
+        excess = np.where(point >= 0, tails[end, strip], 0) / target
+        points = self._outline.points[np.unique(point[excess > 1])]
+        if excess.max() < _FAN_FROM or len(points) > _MOST_FANS:
+            return mesh
+        return with_fans(
+            mesh, np.abs(points[:, None] - vertices).argmin(axis=1), _FAN_WIDTHS * width
+        )
 
     def refined(
         self, mesh: StripMesh, marked: Marks, spectrum: Spectrum, degree: int, target: float
@@ -78,15 +110,24 @@ class Refiner:
 
     def at_corners(self, mesh: StripMesh, spectrum: Spectrum) -> StripMesh:
         """The mesh with one more level at those corners that hold much of the error."""
-        outermost = np.array([mesh.starts[0], mesh.ends[1]]) == 0
-        chosen = outermost & self._at_corner[:, mesh.strips] & (spectrum.ends > spectrum.ends[::-1])
-        ends, intervals = np.nonzero(chosen & (spectrum.tails > _MATTERS * spectrum.tails.max()))
+        matters = spectrum.tails > _MATTERS * spectrum.tails.max()
+        ends, intervals = np.nonzero(self._singular_ends(mesh, spectrum) & matters)
         near = paired(np.full(len(ends), _RICHER_CORNER))
         return mesh.cut(intervals, np.where(ends, near[::-1], near))
 
+    def _singular_ends(self, mesh: StripMesh, spectrum: Spectrum) -> NDArray[np.bool_]:
+        """By end and interval: whether a corner lies there, and the upper modes lean towards it."""
+        end, strip, point = _corner_ends(mesh.patches, self._outline)
+        at_corner = np.zeros((2, mesh.strips[-1] + 1), dtype=bool)
+        at_corner[end[point >= 0], strip[point >= 0]] = True
+        outermost = np.array([mesh.starts[0], mesh.ends[1]]) == 0
+        leaning = spectrum.ends > spectrum.ends[::-1] / 2
+        return np.asarray(outermost & at_corner[:, mesh.strips] & leaning)
+
     def _divisible(self, mesh: StripMesh, share: float | Floats) -> NDArray[np.bool_]:
+        floor = 0.0 if mesh.patches.upright else _THINNEST_SLANTED
         least = np.maximum(_THINNEST * self.thinnest, 1e-13 * mesh.starts.min(axis=0))
-        return np.asarray(share * mesh.widths > np.maximum(least, self._floor))
+        return np.asarray(share * mesh.widths > np.maximum(least, floor))
 
 
 def _grading(excess: Floats, degree: int) -> Floats:

@@ -22,7 +22,8 @@ _SLOWEST_DECAY = 0.03
 _SAFETY = 5
 """The two-level estimate over those next modes; a heuristic."""
 
-_SAMPLING = between_samples(3) ** 2
+_SPILL = 0.05
+_DENSITY = 3
 
 
 class Exclusion(NamedTuple):
@@ -58,12 +59,13 @@ def spectrum(w: MappedField, exclusion: Exclusion, comm: "Comm | None") -> Spect
     mesh, k, cells = w.mesh, w.degree, _share(w.mesh.cells, comm)
     values = w.values[:, cells] / np.where(w.sizes > 0, w.sizes, 1.0)[:, None, None, None]
     if len(exclusion.centres):
-        # An error near a jump falls off like the inverse of the distance, or faster.
+        # An error near a jump falls off like 1/distance, from the width of its oscillations on.
         farthest = exclusion.distances(Frame(mesh, cells, _CORNERS, _CORNERS).points).max(
             axis=(1, 2)
         )
-        values = values * np.minimum(farthest, 1)[:, None, None]
+        values = values * (farthest.clip(0, 1) * farthest.clip(1 / k**2, 1))[:, None, None]
     found, orders = np.zeros((3, len(mesh.strips))), np.arange(k + 1)
+    local = np.empty((2, 3, len(cells)))
     for axis in 0, 1:
         modes = np.moveaxis(values, 2 + axis, -1) @ to_legendre(k).T
         sizes = np.abs(modes).max(axis=(0, 2))
@@ -71,9 +73,11 @@ def spectrum(w: MappedField, exclusion: Exclusion, comm: "Comm | None") -> Spect
         decay = np.clip(last / np.maximum(before, 1e-300), _SLOWEST_DECAY, 1)
         upper = modes * (orders >= k - 3)
         ends = [np.abs(upper @ sign**orders).max(axis=(0, 2)) for sign in (-1.0, 1.0)]
-        ends = np.where(mesh.flipped[cells, axis], ends[::-1], ends).tolist()
-        for row, local in zip(found, (_SAFETY * last * decay, *ends), strict=True):
-            np.maximum.at(row, mesh.intervals[cells, axis], local)
+        local[axis] = _SAFETY * last * decay, *np.where(mesh.flipped[cells, axis], ends[::-1], ends)
+    # The error in one direction of a cell spills into the other.
+    local *= local[:, :1] >= _SPILL * local[::-1, :1]
+    for row, by_axis in zip(found, local.swapaxes(0, 1), strict=True):
+        np.maximum.at(row, mesh.intervals[cells].T, by_axis)
     found = np.max(on_each(comm, lambda: found), axis=0)
     return Spectrum(found[0], found[1:])
 
@@ -82,7 +86,7 @@ def distance(
     w: MappedField, richer: MappedField, exclusion: Exclusion, comm: "Comm | None"
 ) -> Floats:
     """The largest difference outside the discs, from a function on a refinement of the mesh."""
-    mesh, points = richer.mesh, chebyshev(3 * richer.degree)
+    mesh, points = richer.mesh, chebyshev(_DENSITY * richer.degree)
     largest, nodes, parents = (
         np.zeros(len(w.values)),
         lobatto(richer.degree)[None],
@@ -104,7 +108,9 @@ def distance(
                 exclusion.distances(Frame(mesh, cells[near], points, points).points) >= 1
             )
         largest = np.maximum(largest, gaps.max(axis=(1, 2, 3)))
-    return np.asarray(_SAMPLING * np.max(on_each(comm, lambda: largest), axis=0))
+    return np.asarray(
+        between_samples(_DENSITY) ** 2 * np.max(on_each(comm, lambda: largest), axis=0)
+    )
 
 
 def placement_error(w: MappedField, exclusion: Exclusion) -> Floats:
@@ -121,5 +127,7 @@ def placement_error(w: MappedField, exclusion: Exclusion) -> Floats:
     steepness = np.abs(slopes[0] * frame.gradients[0] + slopes[1] * frame.gradients[1])
     if len(exclusion.centres):
         steepness *= exclusion.distances(frame.points) >= 1
-    shift = 4 * np.finfo(float).eps * np.abs(frame.points).max()
-    return np.asarray(shift * steepness.max(axis=(1, 2, 3)))
+    sizes = np.abs(frame.points)
+    # A curve is right to the rounding of its whole extent.
+    shifts = 4 * np.finfo(float).eps * (sizes.max() if mesh.patches.curved.any() else sizes)
+    return np.asarray((shifts * steepness).max(axis=(1, 2, 3)))

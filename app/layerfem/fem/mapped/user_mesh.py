@@ -13,18 +13,22 @@ from numpy.typing import ArrayLike
 
 from layerfem.errors import InputError
 from layerfem.fem.mapped.lagrange import shared_mesh
-from layerfem.fem.mapped.layers import strip_widths, with_layers
-from layerfem.mesh.coarse import split_triangles
+from layerfem.fem.mapped.layers import Widths, strip_widths, with_layers
+from layerfem.mesh.coarse import split_triangles, with_collars
 from layerfem.mesh.curves import Points, cross
-from layerfem.mesh.patches import SIDES, Patches, bulge_of
+from layerfem.mesh.patches import ALONG, SIDES, Patches, bulge_of
 from layerfem.mesh.regions import edge_through
-from layerfem.mesh.strips import StripMesh
+from layerfem.mesh.strips import StripMesh, strips_of
 from layerfem.mesh.triangulation import Edge, Triangulation
 from layerfem.ranks import exclusive, on_each
 from layergrid.grid import Indices
 
 MAX_DEGREE = 16
 MAX_CELLS = 200_000
+_COLLAR, _FOLDING = 0.2, 0.01
+_LEAST_TURN = 0.45
+"""In radians, about: a smaller turn of the facets is taken for a curve's. A heuristic."""
+
 _THINNEST = 1e-12
 """A width below this share of the coordinates would leave its cells three digits or fewer."""
 
@@ -32,8 +36,9 @@ _THINNEST = 1e-12
 def refine_to_layers(msh: mesh.Mesh, facets: ArrayLike, *, width: float, degree: int) -> mesh.Mesh:
     """A mesh of quadrilaterals that holds layers exp(-distance/width) at some facets.
 
-    Each triangle is split into three quadrilaterals. The strips of cells along the facets are then
-    cut lengthwise, so that no node hangs and the old cells' edges stay. All ranks call it together.
+    Strips of cells are cut lengthwise, so that no node hangs. Triangles are first pulled back from
+    the walls and the facets to make room for such a strip, and split into three. All ranks call it
+    together.
 
     Args:
         msh: Triangles or quadrilaterals in the plane, which may be curved.
@@ -61,9 +66,26 @@ def refine_to_layers(msh: mesh.Mesh, facets: ArrayLike, *, width: float, degree:
                 " are doubles"
             )
         widths = strip_widths(patches, lambda frame, _: np.full((*frame.shape, 1), 1 / width))
+        widths |= _at_corners(patches, width)
         fine = with_layers(StripMesh.of(patches), widths, degree + 1, 10 ** (-2 - degree / 2))
         geometry = max(degree, order) if patches.curved.any() else 1
         return shared_mesh(fine, geometry, msh.comm, mesh.GhostMode.shared_facet)
+
+
+def _at_corners(patches: Patches, width: float) -> Widths:
+    """The layers along the facets, towards the points at which they end, meet or turn."""
+    patch, side = np.nonzero(patches.labels == 0)
+    pairs = np.unique(np.sort(patches.cells[patch[:, None], SIDES[side]]), axis=0)
+    steps, turns = np.sign(np.diff(patches.vertices[pairs])), np.zeros_like(patches.vertices)
+    np.add.at(turns, pairs, steps * [1, -1])
+    corner = (np.abs(turns) > _LEAST_TURN) | (np.bincount(pairs.flat, minlength=len(turns)) > 2)
+    (strips, flipped), found = strips_of(patches), {}
+    for cell, k in zip(patch, side, strict=True):
+        ends, axis = patches.cells[cell, SIDES[k]], ALONG[k]
+        share = width / np.abs(np.diff(patches.vertices[ends]))
+        for end in np.flatnonzero(corner[ends]):
+            found[int(strips[cell, axis]), int(end ^ flipped[cell, axis])] = share
+    return found
 
 
 def _patches_of(msh: mesh.Mesh, facets: ArrayLike) -> Patches:
@@ -87,12 +109,26 @@ def _patches_of(msh: mesh.Mesh, facets: ArrayLike) -> Patches:
     mirrored = cells[:, [0, 2, 1, 3][: cells.shape[1]]]
     cells = np.where(cross(b - a, c - a)[:, None] > 0, cells, mirrored)
     if cells.shape[1] == 3:
-        return split_triangles(Triangulation(vertices, cells, edges))
+        return _from_triangles(Triangulation(vertices, cells, edges))
     edges |= {(b, a): Edge(edge.curve.part(1, 0), edge.label) for (a, b), edge in edges.items()}
     plain = Edge(edge_through(np.array([0, 1j])), -1)
     sides = [[edges.get((a, b), plain) for a, b in pairs] for pairs in cells[:, SIDES].tolist()]
     bulges = np.array([[bulge_of(edge.curve) for edge in row] for row in sides])
     return Patches(vertices, cells, bulges, np.array([[e.label for e in row] for row in sides]))
+
+
+def _from_triangles(triangulation: Triangulation) -> Patches:
+    """With collars, unless one would fold, as it does where inner facets end in the open."""
+    vertices, cells, edges = triangulation
+    sides = {(cell[k], cell[k - 2]) for cell in cells.tolist() for k in range(3)}
+    lined = {pair: edge for pair, edge in edges.items() if edge.label == 0}
+    for a, b in (pair for pair in sorted(sides) if pair[::-1] not in sides):
+        if (b, a) in edges:
+            lined[b, a] = edges[b, a]
+        else:
+            lined[a, b] = edges.get((a, b), Edge(edge_through(vertices[[a, b]]), -1))
+    patches = with_collars(Triangulation(vertices, cells, lined), _COLLAR)
+    return patches if patches.distortions().min() > _FOLDING else split_triangles(triangulation)
 
 
 def _vertex_pairs(topology: mesh.Topology, facets: ArrayLike) -> set[frozenset[int]]:
