@@ -101,6 +101,7 @@ def solution():
         equation=["u_xx + u_yy = 2", "v_xx + v_yy = u - x^2"],
         domain="ellipse((0, 0), 2, 1)",
         boundary=["u = x^2", "v = x*y"],
+        outputs={"slope": "u_x(2, 0)", "moment": "integral(u)"},
     )
     return lf.solve(problem, tol=1e-5)
 
@@ -110,6 +111,11 @@ def test_values_gradients_and_a_point_outside(solution):
     assert solution.gradient(1, 0.5) == pytest.approx(np.array([[2, 0], [0.5, 1]]), abs=1e-7)
     with pytest.raises(lf.InputError, match=r"\(1.9, 0.9\) is outside"):
         solution([0, 1.9], [0, 0.9])
+
+
+def test_outputs(solution):
+    for name, value in {"slope": 4, "moment": 2 * np.pi}.items():
+        assert abs(solution.outputs[name].value - value) <= solution.outputs[name].error < 1e-4
 
 
 def test_the_dolfinx_function_has_true_coordinates(solution):

@@ -67,7 +67,7 @@ class MappedSolver(Solver[MappedField]):
 
 def _wanted(problem: Problem, options: SolverOptions) -> list[complex]:
     """The points at which the outputs or the caller will ask for values."""
-    points = [place_of(problem, symbol) for symbol in problem.model.point_values]
+    points = [place_of(problem, symbol) for _, symbol in problem.model.point_values]
     try:
         return [complex(exact_point(x), exact_point(y)) for x, y in (*points, *options.at)]
     except (TypeError, ValueError, OverflowError):

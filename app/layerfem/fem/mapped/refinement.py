@@ -45,6 +45,10 @@ def _corner_ends(patches: Patches, outline: Outline) -> Indices:
     (strips, flipped), corners = strips_of(patches), patches.vertices[patches.cells]
     gaps, point = KDTree(outline.points[:, None].view(float)).query(corners[..., None].view(float))
     point[gaps > _FAN_CENTRE * np.abs(corners - corners[:, ::-1]).min(axis=1, keepdims=True)] = -1
+    seams = [
+        arc.start for arc in outline.arcs if arc.start == arc.end and outline.smooth[arc.start]
+    ]
+    point[np.isin(point, seams)] = -1
     ends = np.array([(0, 0), (1, 0), (0, 1), (1, 1)]) ^ flipped[:, None]
     return np.array(np.broadcast_arrays(ends, strips[:, None], point[..., None])).reshape(3, -1)
 

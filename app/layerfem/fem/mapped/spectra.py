@@ -23,6 +23,8 @@ _SAFETY = 5
 """The two-level estimate over those next modes; a heuristic."""
 
 _SPILL = 0.05
+"""A tail below this share of that in the cell's other direction waits its turn; a heuristic."""
+
 _DENSITY = 3
 
 
