@@ -110,7 +110,8 @@ class Boundary:
 
     def jumps(self, tolerance: float) -> Points:
         """The points at which given values differ by more than that share of their size."""
-        outline, limits = self._geometry.outline, {}  # type: ignore[var-annotated]
+        outline = self._geometry.outline
+        limits: dict[tuple[int, int], list[float]] = {}
         for wall in (wall for wall in self.walls if wall.fixed):
             arcs = [outline.arcs[arc] for arc in wall.arcs]
             ends = np.array([(arc.start, arc.end) for arc in arcs]).ravel()

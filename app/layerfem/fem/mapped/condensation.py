@@ -93,8 +93,8 @@ class CondensedJacobian:
         return step
 
     @staticmethod
-    def _by_cell(vector: NDArray[np.generic], dofs: Indices) -> Floats:
-        return vector[:, dofs].swapaxes(0, 1).reshape(len(dofs), -1, 1)  # type: ignore[return-value]
+    def _by_cell(vector: Floats, dofs: Indices) -> Floats:
+        return vector[:, dofs].swapaxes(0, 1).reshape(len(dofs), -1, 1)
 
     def _factorise(self, schur: Floats) -> None:
         assembler, size = self._assembler, len(self._fixed)

@@ -34,7 +34,7 @@ _STEEP = 30
 """The change across the domain, at its slope there, from which the argument of tanh is a front."""
 
 _MAX_PATCHES = 2500
-_MAX_CUTS = 100
+_FEW_CUTS, _MAX_CUTS = 8, 100
 
 
 class Geometry(NamedTuple):
@@ -60,13 +60,21 @@ def geometry_of(problem: Problem) -> Geometry:
     marks = _marks(region, problem)
     outline = outline_of(region, cuts, marks)
     flow = streamlines(WeakForm(problem, outline), region, outline)
-    for chosen in dict.fromkeys([(*cuts, *flow), (*cuts,)]):
+
+    def meshed(chosen: list[Curve]) -> tuple[Outline, Patches] | None:
         with suppress(MeshingError):
-            finer = outline if len(chosen) == len(cuts) else outline_of(region, chosen, marks)
-            if chosen and len((patches := patches_of(finer)).cells) <= _MAX_PATCHES:
-                return Geometry(region, finer, _anchored(patches, exact))
-    outline = outline_of(region, (), marks) if cuts else outline
-    return Geometry(region, outline, _anchored(patches_of(outline), exact))
+            finer = outline if chosen == cuts else outline_of(region, chosen, marks)
+            if len((patches := patches_of(finer)).cells) <= _MAX_PATCHES:
+                return finer, patches
+        return None
+
+    # All of them; those of the data; or those but one, which may touch a wall.
+    fewer = ([*cuts[:k], *cuts[k + 1 :]] for k in range(len(cuts) if len(cuts) <= _FEW_CUTS else 0))
+    choices = filter(None, [[*cuts, *flow], cuts if flow else [], *fewer])
+    if (found := next(filter(None, map(meshed, choices)), None)) is None:
+        outline = outline_of(region, (), marks) if cuts else outline
+        found = outline, patches_of(outline)
+    return Geometry(region, found[0], _anchored(found[1], exact))
 
 
 def _cuts(

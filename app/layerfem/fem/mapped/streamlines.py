@@ -29,9 +29,12 @@ type _Flow = Callable[[Points], Points]
 def streamlines(form: WeakForm, region: Region, outline: Outline) -> list[Curve]:
     """Cuts along the flow of the first equation that has a strong one, given in advance."""
     for i in range(form.size if form.convects else 0):
-        own = [d for entry, d in form.terms.derivatives.items() if entry[:2] == (3 * i, i)]
-        by_gradient = [form.terms.derivatives.get((3 * i, i, jet)) for jet in (1, 2)]  # type: ignore[call-overload]
-        if own and not unknowns_in(*(d for d in by_gradient if d is not None)):
+        own = [
+            d
+            for entry, d in form.terms.derivatives.items()
+            if entry[:2] == (3 * i, i) and entry.jet
+        ]
+        if own and not unknowns_in(*own):
             cuts = _cuts(_flow(form, i, outline.size), region, outline)
             if 0 < len(cuts) <= 2 * _MAX_STREAMLINES:
                 return cuts

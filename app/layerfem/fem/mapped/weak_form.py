@@ -20,7 +20,7 @@ from layerfem.expressions.calculus import chain_rule
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import ONE, X, Y, nodes_in, number, unknown
 from layerfem.fem.mapped.frames import JET, State
-from layerfem.fem.mapped.terms import Terms, coordinates_of, unknowns_in
+from layerfem.fem.mapped.terms import Entry, Terms, coordinates_of, unknowns_in
 from layerfem.mesh.curves import Points, spelt
 from layerfem.mesh.outline import Outline
 from layerfem.problem.problem import Problem
@@ -115,7 +115,7 @@ class WeakForm:
         found = self.terms.linearised(where, state)
         for i, name in enumerate(self.problem.unknowns):
             xx, xy, yx, yy = (
-                np.broadcast_to(found.get((3 * i + row, i, jet), 0.0), points.shape)  # type: ignore[call-overload]
+                np.broadcast_to(found.get(Entry(3 * i + row, i, jet), 0.0), points.shape)
                 for row in (1, 2)
                 for jet in (1, 2)
             )
