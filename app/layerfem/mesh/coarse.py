@@ -54,9 +54,9 @@ def _grid(outline: Outline) -> Patches | None:
     straight = all(arc.curve.straight for arc in outline.arcs)
     if not straight or slant.max() > near or len(x) * len(y) > _MAX_GRID:
         return None
-    vertices = (x[:, None] + 1j * y).ravel()
+    vertices: Points = np.add.outer(x, 1j * y).ravel()
     first = np.arange(len(vertices)).reshape(len(x), len(y))[:-1, :-1].ravel()
-    cells = first[:, None] + [0, len(y), 1, len(y) + 1]
+    cells: Indices = np.add.outer(first, [0, len(y), 1, len(y) + 1])
     walls = np.array([arc.wall for arc in outline.arcs])
     cells = cells[winds_round(starts[walls], ends[walls], vertices[cells].mean(axis=1))]
     middles = vertices[cells[:, SIDES]].mean(axis=2).ravel()

@@ -60,9 +60,10 @@ def _curve(level: Level, line: Points, step: float) -> Curve | None:
 
     def projected(points: Points) -> Points:
         h = step / 100
-        gradient = level(points + h) - level(points - h)
-        gradient = gradient + 1j * (level(points + 1j * h) - level(points - 1j * h))
-        return onto_level(level, points, step * np.sign(gradient))
+        by_x, by_y = (level(points + d) - level(points - d) for d in (h, 1j * h))
+        return onto_level(
+            level, points, np.asarray(step * np.sign(by_x + 1j * by_y), dtype=complex)
+        )
 
     closed = line[0] == line[-1]
     lengths = np.concatenate([[0], np.cumsum(np.abs(np.diff(line)))])

@@ -7,6 +7,7 @@ levels cost a few cells each.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from layerfem.mesh.curves import Points
 from layerfem.mesh.patches import BULGE_NODES, SIDES, Patches, fit_bulges, paired
@@ -69,13 +70,14 @@ def _with_distinct(mesh: StripMesh, strips: Indices, pairs: Floats, keys: Indice
     return mesh
 
 
-def _split(blocks: StripMesh, centres: Points) -> tuple[Patches, np.ndarray]:
+def _split(blocks: StripMesh, centres: Points) -> tuple[Patches, NDArray[np.bool_]]:
     """The blocks as patches, those at the centres in three; and which blocks stay whole."""
     vertices = np.empty(blocks.topology.max() + 1, dtype=complex)
     vertices[blocks.topology] = blocks.points(ALL, _CORNERS[None, :, 0], _CORNERS[None, :, 1])
     cells, labels = list(blocks.topology), list(blocks.labels)
     sources, shapes = list(range(blocks.cells)), [_CORNERS.astype(float)] * blocks.cells
-    whole, numbers, points = np.ones(blocks.cells, dtype=bool), {}, vertices.tolist()
+    whole, points = np.ones(blocks.cells, dtype=bool), vertices.tolist()
+    numbers: dict[tuple[int, int], int] = {}
     for centre in centres:
         around = np.argwhere(blocks.topology == np.abs(vertices - centre).argmin())
         size = np.abs(vertices[blocks.topology[around[:, 0]]] - centre).max()
@@ -86,7 +88,7 @@ def _split(blocks: StripMesh, centres: Points) -> tuple[Patches, np.ndarray]:
             inner = np.array([_number(numbers, points, outer[k], v) for v in outer])
             for vertex, place in zip(inner, square, strict=True):
                 points[vertex] = complex(blocks.points(np.array([block]), *place[:, None]).item())
-            touching = (k == SIDES).any(axis=1)
+            touching = np.isin(SIDES, k).any(axis=1)
             cells[block], shapes[block], labels[block] = inner, square, np.where(touching, own, -1)
             for side in np.flatnonzero(~touching):
                 # The trapezoid keeps one side of the block, and has the square's on the other.
@@ -98,8 +100,8 @@ def _split(blocks: StripMesh, centres: Points) -> tuple[Patches, np.ndarray]:
                 labels.append(np.where(along | (np.arange(4) == side), own, -1))
                 sources.append(block)
     bulges = _bulges(blocks, np.array(sources), np.array(shapes))
-    anchors = blocks.patches.anchors
-    return Patches(np.array(points), np.array(cells), bulges, np.array(labels), anchors), whole
+    parts = np.array(points), np.array(cells), bulges, np.array(labels)
+    return Patches(*parts, blocks.patches.anchors, blocks.patches), whole
 
 
 def _number(

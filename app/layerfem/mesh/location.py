@@ -64,7 +64,8 @@ def nearest(patches: Patches, points: Points) -> Places:
     order = np.lexsort((every.gaps, which))
     best = order[np.unique(which[order], return_index=True)[1]]
     count = len(points)
-    places = Places(np.zeros(count, np.intp), *np.full((2, 2, count), 0.5), np.full(count, np.inf))
+    middle = np.full((2, count), 0.5)
+    places = Places(np.zeros(count, np.intp), middle, middle.copy(), np.full(count, np.inf))
     for result, values in zip(places, every, strict=True):
         result[..., which[best]] = values[..., best]
     return places

@@ -178,7 +178,7 @@ def outline_of(
         raise InputError("the domain is empty: nothing is left of the shapes; check their sizes")
     used, ends = np.unique([(arc.start, arc.end) for arc in arcs], return_inverse=True)
     pairs = zip(arcs, ends.reshape(-1, 2).tolist(), strict=True)
-    return Outline(points[used], tuple(Arc(a.curve, *pair, a.wall) for a, pair in pairs))
+    return Outline(points[used], tuple(Arc(a.curve, i, j, a.wall) for a, (i, j) in pairs))
 
 
 def check_count(curves: int) -> None:

@@ -67,6 +67,7 @@ class Patches:
         labels: For each side of each, the arc of the outline that it lies on, or -1.
         anchors: Exact values of x and of y, ascending. A vertex whose coordinate is the nearest
             double to one of them lies exactly there.
+        before_fans: The patches that these were made from, if they have fans.
     """
 
     vertices: Points
@@ -74,6 +75,7 @@ class Patches:
     bulges: Points
     labels: Indices
     anchors: Anchors = NO_ANCHORS
+    before_fans: "Patches | None" = None
 
     @cached_property
     def size(self) -> float:

@@ -20,7 +20,7 @@ from layerfem.fem.mapped.weak_form import WeakForm
 from layerfem.mesh.curves import Points, spelt
 from layerfem.mesh.patches import SIDES
 from layerfem.mesh.rules import gauss, lobatto
-from layerfem.mesh.strips import StripMesh
+from layerfem.mesh.strips import ALL, StripMesh
 from layerfem.problem.model import Part
 from layergrid.grid import Floats, Indices
 
@@ -89,7 +89,8 @@ class Boundary:
                     raise not_finite("a boundary value", frame.points[~np.isfinite(given)][0])
                 given = given.reshape(len(cells), -1)
                 nodal = given[:, :1] + (given - given[:, :1]) @ spread.T
-                values[(wall.unknown, cells, *NODES_ON[side])] = nodal
+                s, t = NODES_ON[side]
+                values[wall.unknown, cells, s, t] = nodal
                 ends = mesh.topology[cells][:, SIDES[side]]
                 np.add.at(sums[wall.unknown], ends, nodal[:, [0, -1]])
                 np.add.at(counts[wall.unknown], ends, 1)
@@ -165,7 +166,7 @@ class Boundary:
         return Wall(i, arcs, residual, True, Terms([value], parameters))
 
 
-NODES_ON = ((slice(None), 0), (0, slice(None)), (-1, slice(None)), (slice(None), -1))
+NODES_ON: list[tuple[slice | int, slice | int]] = [(ALL, 0), (0, ALL), (-1, ALL), (ALL, -1)]
 """The nodes of each side, as indices by s and t."""
 
 

@@ -6,6 +6,7 @@ make up most of the sparse matrix. Here a term takes k^5, and only the cells' si
 
 from collections.abc import Iterable
 from itertools import groupby
+from typing import cast
 
 from mpi4py import MPI
 
@@ -100,10 +101,10 @@ class CondensedJacobian:
         assembler, size = self._assembler, len(self._fixed)
         comm, used = assembler.comm, np.unique(self._outer_dofs)
         # Frees what earlier Jacobians have left: on several ranks, PETSc defers that.
-        PETSc.garbage_cleanup(comm)
+        PETSc.garbage_cleanup(shared := cast(PETSc.Comm, comm))
         self._owned = used[used < assembler.owned]
-        numbers = np.zeros(assembler.size)
-        numbers[self._owned] = (comm.exscan(len(self._owned)) or 0) + np.arange(len(self._owned))
+        numbers, counts = np.zeros(assembler.size), comm.allgather(len(self._owned))
+        numbers[self._owned] = sum(counts[: comm.rank]) + np.arange(len(self._owned))
         numbers = size * assembler.with_ghosts(numbers) + np.arange(size)[:, None]
         rows = self._by_cell(np.where(self._fixed, -1, numbers), self._outer_dofs)[..., 0]
         rows = rows.astype(PETSc.IntType, order="C")
@@ -111,11 +112,11 @@ class CondensedJacobian:
         touching = assembler.summed(self._outer_dofs, np.ones(self._outer_dofs.shape))
         local = size * len(self._owned)
         room = np.repeat(touching[self._owned], size) * rows.shape[1]
-        elsewhere = comm.allreduce(local) - local
+        elsewhere = size * sum(counts) - local
         matrix = PETSc.Mat().createAIJ(
             ((local, None), (local, None)),
             nnz=tuple(np.minimum(room, most).astype(PETSc.IntType) for most in (local, elsewhere)),
-            comm=comm,
+            comm=shared,
         )
         matrix.setValuesRCV(rows, rows, schur.reshape(len(rows), -1), addv=True)
         ones = numbers[:, self._owned][self._fixed[:, self._owned]].astype(PETSc.IntType)[:, None]

@@ -35,7 +35,7 @@ from layerfem.ranks import world
 from layergrid.grid import Floats
 
 # Heuristics.
-_DEGREES = ((1e-4, 6), (2e-7, 8), (2e-10, 10), (0.0, 12))
+_DEGREES = ((1e-3, 6), (2e-7, 8), (2e-10, 10), (0.0, 12))
 """The degree from each accuracy on. There are few, because each is compiled once."""
 
 _ROUGH_DEGREE, _ROUGH_RADIUS = 4, 0.03
@@ -189,9 +189,10 @@ class MappedGalerkin(Discretisation[MappedField]):
         while self._work(mesh.cells, degree) > 0.5 and degree > _ROUGH_DEGREE:
             degree, accuracy = degree - 2, min(100 * accuracy, self.loosest)
             mesh = self._layered(w, 1.0, degree, accuracy)
-        mesh, self.unseen = revealed(
-            mesh, self._probes, degree, lambda finer: self._work(finer.cells, degree) < 0.7
-        )
+        if mesh.patches.before_fans is None:  # Else it has been adapted before.
+            mesh, self.unseen = revealed(
+                mesh, self._probes, degree, lambda finer: self._work(finer.cells, degree) < 0.7
+            )
         if self._work(mesh.cells, degree) > 2:
             raise InputError(
                 f"the domain and its layers need {mesh.cells} cells, which is past the limit;"
@@ -201,8 +202,8 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def system(self, w: MappedField, homotopy: float = 1.0) -> MappedSystem:
-        shared = self._comm is not None and w.mesh.cells >= _CELLS_FOR_A_RANK * self._comm.size
-        comm = self._comm if shared else MPI.COMM_SELF
+        comm = self._comm or MPI.COMM_SELF
+        comm = comm if w.mesh.cells >= _CELLS_FOR_A_RANK * comm.size else MPI.COMM_SELF
         return MappedSystem(self.form, self.boundary, w, homotopy, comm)
 
     @override
@@ -255,7 +256,7 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     def _may_fan(self, w: MappedField) -> bool:
         """Fans are made once. They are round, so the diffusion must be nearly isotropic."""
-        return w.mesh.patches is self.geometry.patches and anisotropy(self.form, w) < _ISOTROPIC
+        return w.mesh.patches.before_fans is None and anisotropy(self.form, w) < _ISOTROPIC
 
     def _work(self, cells: int, degree: int) -> float:
         return cells * (self.form.size * (degree + _MORE_DEGREES + 1) ** 2) ** 2 / _MAX_ENTRIES

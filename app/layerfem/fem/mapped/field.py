@@ -17,7 +17,7 @@ from layerfem.fem.function import Order, require, saved_fraction
 from layerfem.fem.functionals import Quadrature
 from layerfem.fem.mapped.frames import JET, Frame, State, batches
 from layerfem.mesh.location import locate, nearest
-from layerfem.mesh.patches import BULGE_TERMS, Patches, paired
+from layerfem.mesh.patches import BULGE_TERMS, Patches
 from layerfem.mesh.points import exact_point
 from layerfem.mesh.rules import gauss, lobatto
 from layerfem.mesh.strips import ALL, StripMesh, strips_of
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from dolfinx import fem
     from mpi4py.MPI import Comm
 
+_FAR = Fraction(10**150)
 _EXACT = Context(prec=400)
 
 
@@ -223,7 +224,7 @@ class MappedField:
         require(cells.shape[1:] == (4,) and patches.distortions().min() > 0, "mesh")
         require(np.array_equal(np.unique(strips), np.unique(strips_of(patches)[0])), "mesh")
         mesh = StripMesh(patches, strips, starts)
-        require(starts.shape == paired(strips).shape and (np.diff(strips) >= 0).all(), "mesh")
+        require(starts.shape == (2, len(strips)) and (np.diff(strips) >= 0).all(), "mesh")
         require((mesh.widths > 0).all() and np.isfinite(values).all(), "mesh or values")
         nodes = values.shape[-1]
         require(
@@ -235,4 +236,4 @@ class MappedField:
 
 def _bounded(value: Fraction) -> Fraction:
     """A coordinate within the range of doubles; one beyond it is outside all the same."""
-    return Fraction(max(min(value, 10**150), -(10**150)))
+    return max(min(value, _FAR), -_FAR)

@@ -128,7 +128,8 @@ def _tidy(value: float, size: float) -> float:
 
 def _switches(expressions: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
     """Expressions in x and y at whose zeros the data kinks or jumps; and may have a front."""
-    kinks, fronts = [], []
+    kinks: list[Expr] = []
+    fronts: list[Expr] = []
     for node in nodes_in(*expressions):
         match node:
             case classes.LT() | classes.GT() | classes.LE() | classes.GE():

@@ -8,6 +8,7 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +35,7 @@ type Widths = dict[tuple[int, int], Floats]
 
 def layer_widths(form: WeakForm, w: MappedField, homotopy: float = 1.0) -> Widths:
     """The layers of the equations linearised at w."""
-    return strip_widths(w.mesh.patches, lambda *at: _decay_rates(form, w, *at, homotopy))
+    return strip_widths(w.mesh.patches, partial(_decay_rates, form, w, homotopy=homotopy))
 
 
 def thinnest_layer(form: WeakForm, w: MappedField) -> float:

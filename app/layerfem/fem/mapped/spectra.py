@@ -77,8 +77,8 @@ def spectrum(w: MappedField, exclusion: Exclusion, comm: "Comm | None") -> Spect
         ends = [np.abs(upper @ sign**orders).max(axis=(0, 2)) for sign in (-1.0, 1.0)]
         local[axis] = _SAFETY * last * decay, *np.where(mesh.flipped[cells, axis], ends[::-1], ends)
     # The error in one direction of a cell spills into the other.
-    local *= local[:, :1] >= _SPILL * local[::-1, :1]
-    for row, by_axis in zip(found, local.swapaxes(0, 1), strict=True):
+    leading = np.asarray(local[:, :1] >= _SPILL * local[::-1, :1])
+    for row, by_axis in zip(found, (local * leading).swapaxes(0, 1), strict=True):
         np.maximum.at(row, mesh.intervals[cells].T, by_axis)
     found = np.max(on_each(comm, lambda: found), axis=0)
     return Spectrum(found[0], found[1:])

@@ -137,8 +137,8 @@ class MappedSystem:
             terms[:, run.rows] = self._terms(run, values)
             for side in run.sides:
                 load = -side.wall.terms(side.frame.where, side.state(values))[0] * side.length
-                place = side.wall.unknown, run.rows[side.rows], *NODES_ON[side.side]
-                inflow[(*place, ALONG[side.side])] = load.reshape(-1, count) @ self._projection
+                i, rows, (s, t) = side.wall.unknown, run.rows[side.rows], NODES_ON[side.side]
+                inflow[i, rows, s, t, ALONG[side.side]] = load.reshape(-1, count) @ self._projection
         residual = np.array(
             [self.assembler.vector(*pair) for pair in zip(terms, inflow, strict=True)]
         )

@@ -1,6 +1,7 @@
 """Layer-adapted meshes for a user's own DOLFINx script."""
 
 import math
+from itertools import chain
 from numbers import Integral, Real
 
 from mpi4py import MPI  # noqa: F401  (must come before DOLFINx)
@@ -101,7 +102,7 @@ def _patches_of(msh: mesh.Mesh, facets: ArrayLike) -> Patches:
     vertices = np.empty(cells.max() + 1, dtype=complex)
     vertices[cells[:, local]] = nodes[..., [0, -1]]
     edges = {}
-    for pair, along in zip(cells[:, local].reshape(-1, 2).tolist(), np.vstack(nodes), strict=True):
+    for pair, along in zip(cells[:, local].reshape(-1, 2).tolist(), chain(*nodes), strict=True):
         label = 0 if frozenset(pair) in marked else -1
         if label == 0 or len(along) > 2:
             edges[pair[0], pair[1]] = Edge(edge_through(along), label)
