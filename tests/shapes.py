@@ -21,9 +21,9 @@ class Case(NamedTuple):
     tol: float
 
 
-def _shape(draw, name):
+def _shape(draw, name, x, y):
     """The domain, a function that is zero on a wall and positive inside, and a corner or None."""
-    x, y, a, b = (round(draw.uniform(*ends), 2) for ends in [(-1, 1)] * 2 + [(0.7, 1.5)] * 2)
+    a, b = (round(draw.uniform(0.7, 1.5), 2) for _ in range(2))
     disk, inside = f"disk(({x}, {y}), {a})", f"({a}^2 - (x - {x})^2 - (y - {y})^2)"
     if name == "disk":
         return disk, inside, None
@@ -48,11 +48,14 @@ def _shape(draw, name):
     return f"polygon({', '.join(map(str, corners))})", level, corners[2]
 
 
-def _feature(draw, level, corner, width):
-    kind = draw.choice(["layer", "layer", "front", "peak", "corner" if corner else "layer"])
-    x, y = (round(draw.uniform(-0.5, 0.5), 2) for _ in range(2))
+def _feature(draw, level, corner, width, centre):
+    kind = draw.choice(
+        ["layer", "layer", "layer", "front", "peak", "corner" if corner else "layer"]
+    )
+    x, y = (round(c + draw.uniform(0.05, 0.4), 2) for c in centre)
     if kind == "front":
-        return kind, f"tanh(({x} + x - {y}*y)/{10 ** draw.uniform(-3, -1):.1e})"
+        slope, thickness = draw.uniform(-1, 1), 10 ** draw.uniform(-3, -1)
+        return kind, f"tanh((x - {x} + {slope:.1f}*(y - {y}))/{thickness:.1e})"
     if kind == "peak":
         return kind, f"exp(-((x - {x})^2 + (y - {y})^2)/{10 ** draw.uniform(-6, -2):.1e})"
     if kind == "corner":
@@ -64,9 +67,10 @@ def _feature(draw, level, corner, width):
 def draw_case(seed):
     draw = random.Random(seed)
     shape, operator = SHAPES[seed % len(SHAPES)], OPERATORS[seed % len(OPERATORS)]
-    domain, level, corner = _shape(draw, shape)
+    centre = [round(draw.uniform(-1, 1), 2) for _ in range(2)]
+    domain, level, corner = _shape(draw, shape, *centre)
     width = 10 ** draw.uniform(-7, -1)
-    feature, formula = _feature(draw, level, corner, width)
+    feature, formula = _feature(draw, level, corner, width, centre)
     b = [round(draw.uniform(-1, 1), 2) for _ in range(2)]
     d = f"{width if operator == 'convection' else width**2:.1e}"
     sides = {
@@ -96,5 +100,5 @@ def draw_case(seed):
         define=exact,
         parameters={"d": d},
     )
-    tol = 10.0 ** -draw.randint(3, 4 if feature == "corner" else 6)
+    tol = 10.0 ** -(draw.randint(3, 7) if feature == "layer" else draw.randint(2, 4))
     return Case(f"{shape} {operator} {feature}", problem, [*exact.values()][: len(sides)], tol)
