@@ -131,7 +131,7 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def adopt(self, w: MappedField, source: Discretisation[MappedField]) -> MappedField:
-        old, new = w.mesh.patches, self.geometry.patches
+        old, new = w.mesh.patches.before_fans or w.mesh.patches, self.geometry.patches
         parts = ("vertices", "cells", "bulges", "labels")
         if not all(np.array_equal(getattr(old, part), getattr(new, part)) for part in parts):
             raise InputError("the shape, or a line along which it is cut, moves with the parameter")
