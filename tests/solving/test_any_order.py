@@ -128,6 +128,17 @@ def test_a_reactor_with_its_coolant_in_counterflow():
     assert np.isnan(solution.flux(0.5)).all()
 
 
+def test_a_shock_in_a_system_that_was_reduced_by_hand():
+    solution = solved(["u' = v", "1e-4*v' = u - u*v"], ["u(0) = -1", "u(1) = 1.5"])
+    assert solution([0.1, 0.24, 0.26])[0] == pytest.approx([-0.9, -0.76, 0.76], abs=1e-7)
+
+
+def test_an_algebraic_equation():
+    solution = solved(["u' = v", "v = cos(x)*u"], ["u(0) = 1"], unknowns=["u", "v"])
+    exact = [closed_form("exp(sin(x))"), closed_form("cos(x)*exp(sin(x))")]
+    assert_honest(solution, exact, 1e-8, guarantee="estimate")
+
+
 def test_diffusion_that_vanishes_at_an_end():
     equation = "0.02*K^2*F''(K) - 3.45*F'(K) - 3.45 = 0.08*F(K)"
     solution = solved(equation, ["F(0) = 63.09", "F(700) = 0"], (0, 700))
@@ -149,6 +160,30 @@ def test_diffusion_that_vanishes_at_an_end():
 def test_singular_problems_are_refused(equation, boundary):
     with pytest.raises(lf.SolverError, match="singular"):
         solved(equation, boundary)
+
+
+def test_bad_data_is_named():
+    with pytest.raises(lf.InputError, match="highest derivative of u has the factor zero"):
+        lf.solve(lf.load("clamped-beam", eps=0))
+    with pytest.raises(lf.InputError, match="not a real number near"):
+        solved("u' = sqrt(x - 0.5)", ["u(0) = 0"])
+
+
+def test_derivatives_of_any_order():
+    solution = solved("u'''' = 16*u", [f"u{k * chr(39)}(0) = {2**k}" for k in range(4)])
+    for order in 3, 4:
+        assert solution.derivative(0.4, order=order) == pytest.approx(2**order * math.exp(0.8))
+
+
+def test_a_faint_pole_is_refused():
+    with pytest.raises(lf.SolverError, match="unbounded near x = 0"):
+        solved("u' = 1 + 1e-12/x", ["u(0) = 0"])
+
+
+def test_a_double_eigenvalue_is_refused():
+    boundary = ["u(0) = u(1) = 1", "u'(0) = u'(1)"]
+    with pytest.raises(lf.SolverError, match="double"):
+        solved("-u'' = m*u", boundary, unknown_parameters={"m": 40})
 
 
 def test_the_error_covers_rounded_data_near_a_resonance():

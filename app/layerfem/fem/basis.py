@@ -38,8 +38,15 @@ _TANH_SINH_BITS = 450
 
 
 def modes(degree: int, t: Array, order: int = 0) -> Iterator[Array]:
-    """The derivative of that order (up to 2) of each mode in turn, at the points `t`."""
+    """The derivative of that order of each mode in turn, at the points `t`."""
     s, zero = 2 * t - 1, 0 * t
+    if order > 2:
+        # From P'_k - P'_(k-2) = (2k - 1) P_(k-1), where the slope of mode k + 1 is P_k.
+        lower, found = list(modes(degree, t, order - 1)), [zero, zero]
+        for k in range(1, degree):
+            found.append(found[k - 1] + (4 * k - 2) * lower[k])
+        yield from found
+        return
     one = zero + 1
     yield from ((one - t, t), (-one, one), (zero, zero))[order]
     before, current, slope = one, s, one

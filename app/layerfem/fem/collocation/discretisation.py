@@ -28,11 +28,13 @@ _DEGREES = ((7, 10), (12.5, 14), (19, 18), (28, 24), (50, 36), (math.inf, 60))
 """By the digits that are wanted. Even, so that a cell multiplies no real mode by less than zero."""
 
 _FIRST_DEGREE = _DEGREES[0][1]
+_NEAREST = 1e-150  # Of a node to a singular place, over the length: its square is a double.
 _UNSEEN_TAIL = 0.01
 _NEGLIGIBLE = 1e-10  # A component's size, over that of the unknown that it belongs to.
 _MAX_ENTRIES_IN_DOUBLES, _MAX_ENTRIES_IN_BALLS = 1.2e7, 4e6  # Of the cells' matrices together.
-_SINGULAR_GRADING = 0.25 ** np.arange(2, 22)
-"""Nodes that enrich a cell at a singular place. An error like h^0.05 falls to a quarter on them."""
+_SINGULAR_GRADING = np.append(0.25 ** np.arange(1, 21), 0.25**20 * 1e-4 ** np.arange(1, 6))
+"""Nodes that enrich a cell at a singular place. An error like h^0.05 falls to a quarter on the
+first twenty, and the rest reach where nothing smooth hides a pole."""
 
 
 class Collocation(Discretisation[Trajectory]):
@@ -66,8 +68,10 @@ class Collocation(Discretisation[Trajectory]):
 
     @override
     def transfer(self, earlier: Trajectory) -> Trajectory:
-        moved = from_earlier(earlier.field, self._coarse, _FIRST_DEGREE)
-        return Trajectory.from_field(moved, earlier.reported)
+        """By way of the unknowns alone: a derivative may be mostly rounding."""
+        count = len(self.equations.form.chains)
+        moved = from_earlier(earlier.part(count), self._coarse, _FIRST_DEGREE)
+        return start.lift(self.equations, moved, earlier.doubles[count : earlier.reported, 0, 0])
 
     @override
     def onto(self, w: Trajectory, other: Trajectory) -> Trajectory:
@@ -100,7 +104,7 @@ class Collocation(Discretisation[Trajectory]):
                 leading = np.abs(on_slopes[..., row, :]) @ scales / length
                 lower = np.abs(on_values[..., row, :]) @ scales + np.abs(values[form.size + row])
                 ratio = np.nan_to_num(np.median(lower / leading, axis=1), posinf=0.0)
-                means.append(ratio @ w.grid.widths / length)
+                means.append(float(ratio @ w.grid.widths) / length)
         return float(max(means))
 
     def scales(self, w: Trajectory) -> Floats:
@@ -186,12 +190,15 @@ class Collocation(Discretisation[Trajectory]):
             grid = w.grid.subdivide(2)
         else:  # There, moving between meshes would cost more than the solve.
             grid, w = w.grid, w.on(w.grid, w.degree + 2 * (w.degree // 5))
-        singular = self.equations.breakpoints.singular
-        nodes = np.flatnonzero(at_places(grid, singular))
-        beside = [(n, side) for n in nodes for side in (1, -1) if 0 <= n + side <= grid.cells]
-        moves = [side * grid.widths[n - (side < 0)] * 4 * _SINGULAR_GRADING for n, side in beside]
-        if beside:
-            grid = grid.insert(np.repeat([n for n, _ in beside], len(moves[0])), np.ravel(moves))
+        nodes: list[int] = []
+        moves: list[float] = []
+        for node in np.flatnonzero(at_places(grid, self.equations.breakpoints.singular)).tolist():
+            for side in (side for side in (1, -1) if 0 <= node + side <= grid.cells):
+                steps = grid.widths[node - (side < 0)] * _SINGULAR_GRADING
+                steps = steps[steps > _NEAREST * self.equations.length]
+                nodes += [node] * len(steps)
+                moves += (side * steps).tolist()
+        grid = grid.insert(nodes, moves) if nodes else grid
         return self._carried(w, grid)
 
     @override

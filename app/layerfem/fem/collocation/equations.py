@@ -20,6 +20,15 @@ from layerfem.fem.collocation.first_order import first_order_system
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats
 
+_NO_DERIVATIVE = (
+    "the highest derivative of {name} has the factor zero near {place}; give it a small one, or"
+    " leave it out, with the conditions that it needs"
+)
+_NOT_REAL = (
+    "the equation for {name} is not a real number near {place}; check for a root or logarithm of a"
+    " negative number"
+)
+
 
 class FirstOrderEquations:
     """The evaluators of a first-order system, and the special places of its data.
@@ -41,6 +50,7 @@ class FirstOrderEquations:
         # A condition at an inner point may start a layer there, like a jump.
         self.places = [add_place(places, self._place(probe.place)) for probe in self.form.probes]
         self.breakpoints = Breakpoints(tuple(sorted(places)), found.singular, found.complete)
+        self._check_data()
 
     def evaluator(self, tape: Tape) -> Evaluator:
         """One of the system's tapes, with the parameters set."""
@@ -95,6 +105,23 @@ class FirstOrderEquations:
     def refuse(self, message: str) -> NoReturn:
         """Raise an InputError that names the problem."""
         raise InputError(f"{self.problem.name}: {message}" if self.problem.name else message)
+
+    def _check_data(self) -> None:
+        """Refuse a highest derivative with the factor zero, and linear terms that are not real."""
+        pieces, model = self.breakpoints, self.problem.model
+        own = np.arange(len(pieces.probes))
+        where = Coordinate(pieces.probes, own, np.zeros(len(own)), pieces.probes, own)
+        on_values, on_slopes = self.matrices(where, self.typical_state)
+        terms = self.evaluator(self.form.terms.values)(DOUBLES, [where], self.typical_state)
+        for name, order, row in zip(model.unknowns, model.orders, self.form.rows, strict=True):
+            lower = terms[self.size + row] + on_values[:, row].sum(axis=-1)
+            for faulty, message in (
+                (~on_slopes[:, row].any(axis=-1) & (order > 0), _NO_DERIVATIVE),
+                (np.isnan(lower) & self.form.terms.linear, _NOT_REAL),
+            ):
+                if faulty.any():
+                    place = f"{model.coordinates[0]} = {float(pieces.probes[faulty.argmax()]):.6g}"
+                    self.refuse(message.format(name=name, place=place))
 
     def _place(self, expression: Expr) -> Fraction:
         place = self.problem.parameters.exact(expression)

@@ -26,7 +26,7 @@ from layerfem.expressions.symbols import (
     unknown,
     unknown_constant,
 )
-from layerfem.expressions.tape import Tape
+from layerfem.expressions.tape import Stage, Tape
 from layerfem.problem.compiled import Entry, Terms
 from layerfem.problem.model import Model, Side
 
@@ -71,7 +71,7 @@ class FirstOrderSystem:
         self._constants: dict[Symbol, int] = {
             unknown_constant(name): count + k for k, name in enumerate(model.constants)
         }
-        self._jumps = any(may_jump(flux) for equation in model.equations for flux in equation.flux)
+        self._jumps = any(_is_rough(flux) for equation in model.equations for flux in equation.flux)
         self.chains = [self._chain(i) for i in range(count)]
         for i in range(count):
             self._add_equation(i)
@@ -196,6 +196,13 @@ class FirstOrderSystem:
                 return unknown(number)
         self.probes.append(Probe(component, order, place))
         return unknown(len(self.probes) - 1)
+
+
+def _is_rough(flux: Expr) -> bool:
+    """Whether a flux jumps, or kinks as the unknowns change, so that its derivative jumps."""
+    fields = [symbol for symbol in symbols_in(flux) if isinstance(symbol, Unknown)]
+    slopes = Tape(partial(flux, field) for field in fields)
+    return may_jump(flux) or any(slopes.steps[slot].jumps for slot in slopes.slots(Stage.STATE))
 
 
 def _names_a_derivative(lower: Expr, i: int) -> bool:
