@@ -133,6 +133,19 @@ def test_a_shock_in_a_system_that_was_reduced_by_hand():
     assert solution([0.1, 0.24, 0.26])[0] == pytest.approx([-0.9, -0.76, 0.76], abs=1e-7)
 
 
+def test_a_conductivity_from_a_table():
+    rows = [(k / 20, 1 + (k / 20) ** 2) for k in range(21)]
+    solution = solved("(k(u)*u')' = 0", ["u(0) = 0.1", "u(1) = 0.9"], tables={"k": rows})
+    x = np.linspace(0, 1, 101)
+    u, (at, k) = solution(x), np.transpose(rows)
+    # Kirchhoff's transform is linear in x, and the trapezoidal rule is exact for it.
+    ends = [np.append(at[at < each], each) for each in u]
+    transform = np.array([np.trapezoid(np.interp(e, at, k), e) for e in ends])
+    line = transform[0] + x * (transform[-1] - transform[0])
+    assert np.abs(transform - line).max() <= 2 * solution.error <= 2e-8
+    assert solution.stable
+
+
 def test_an_algebraic_equation():
     solution = solved(["u' = v", "v = cos(x)*u"], ["u(0) = 1"], unknowns=["u", "v"])
     exact = [closed_form("exp(sin(x))"), closed_form("cos(x)*exp(sin(x))")]

@@ -70,6 +70,19 @@ class CollocationSolver(Solver[Trajectory]):
         return adapted
 
     @override
+    def is_stable(self, w: Trajectory) -> bool | None:
+        """For a second-order problem, as Galerkin's method finds it on the same mesh."""
+        problem = self.space.problem
+        if not problem.model.is_two_point:
+            return None
+        from layerfem.solving.interval import IntervalSolver
+
+        try:
+            return IntervalSolver(problem, self.options).is_stable(w.part(len(problem.unknowns)))
+        except InputError:
+            return None  # It does not take this singular end.
+
+    @override
     def earlier(self, start: Solution) -> Trajectory:
         names, own = self.space.problem.model.constants, starting_constants(self.equations)
         constants = [start.unknown_parameters.get(n, c) for n, c in zip(names, own, strict=True)]
