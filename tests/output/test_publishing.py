@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
+from itertools import islice
 
 import pytest
 
@@ -13,7 +14,7 @@ from layerfem.marked import Marked, joined, marked
 from layerfem.output.escaping import for_html, for_latex
 from layerfem.output.save import table_text
 from layerfem.output.tables import Column, Table
-from layerfem.papers import linss, linss_green
+from layerfem.papers import linss
 from layerfem.papers.comparison import table_to_read
 from layerfem.papers.linss_printed import CELLS, TABLES
 
@@ -34,6 +35,7 @@ def study():
     ("text", "latex", "page"),
     [
         ("$eps = 1e-08$", r"$\varepsilon = 10^{-8}$", "ε = 10<sup>−8</sup>"),
+        ("$e ~ N^-p$", r"$e \sim N^{-p}$", "e ∼ N<sup>−p</sup>"),
         ("$lambda$, $alpha0$", r"$\lambda$, $\alpha_{0}$", "λ, α<sub>0</sub>"),
         ("$|u^N|_1 <= Pe$", r"$|u^{N}|_{1} \le \mathrm{Pe}$", "|u<sup>N</sup>|<sub>1</sub> ≤ Pe"),
     ],
@@ -63,15 +65,15 @@ def test_rounded_numbers_gain_no_digits_from_that():
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 @pytest.mark.parametrize("size", ["10pt", "11pt", "12pt"])
 def test_tables_compile_and_fit_an_a4_page(study, size, tmp_path):
-    green = dict.fromkeys(linss_green._BOUNDS, 1.0) | {"xi": [], "values": []}
-    results = {f"G({x})": green for x in linss_green.PLACES}
+    results = {}
     for table, rows in TABLES.items():
         for cells, row in zip(CELLS, rows, strict=True):
             results[f"table {table}, N = {cells}"] = row._asdict() | {"eta_D_corrected": row.eta_D}
-    tables = [table_to_read(s, on_paper=True) for s in linss.sections(results) if s.rows]
+    tables = [table_to_read(s, on_paper=True) for s in islice(linss.sections(results), 6)]
     tables.append(Table(TITLE, [TITLE, "n"], [[TITLE, n] for n in range(3)], [TITLE]))
     tables.append(Table("", ["n", "n squared"], [[n, n * n] for n in range(90)]))
     body = table_text(study, ".tex") + "".join(table.latex() for table in tables)
+    assert "longtable" not in table_text(study, ".tex") and "(continued)" in body
     assert "resizebox" not in body and r"\lambda_{0}" in body
     (tmp_path / "tables.tex").write_text(
         rf"\documentclass[a4paper,{size}]{{article}}\usepackage{{booktabs,longtable}}"

@@ -20,7 +20,15 @@ _MATHEMATICS = {
     **{raised: f"^{digit}" for digit, raised in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
     **{lowered: f"_{digit}" for digit, lowered in enumerate("₀₁₂₃₄₅₆₇₈₉")},
     **{"<": "<", ">": ">", "|": "|", "−": "-", "⁻": "^-", "′": "'", "″": "''", "‖": r"\|"},
-    **{"≤": r"\le", "≥": r"\ge", "≈": r"\approx", "·": r"\cdot", "×": r"\times", "±": r"\pm"},
+    **{
+        "≤": r"\le",
+        "≥": r"\ge",
+        "≈": r"\approx",
+        "∼": r"\sim",
+        "·": r"\cdot",
+        "×": r"\times",
+        "±": r"\pm",
+    },
     **{"∞": r"\infty", "√": r"\surd", "→": r"\to", "∂": r"\partial", "∇": r"\nabla"},
 }
 _LATEX = str.maketrans(

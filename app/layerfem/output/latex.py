@@ -1,13 +1,14 @@
 """A table in LaTeX that fits the text width of an A4 article, at 10, 11 or 12 points.
 
 Widths are estimated from the characters. A table that is too wide is set smaller, and then cut
-into blocks of columns; one that is too long for a page becomes a longtable.
+into blocks of columns, which may go on over pages. Rows that fill a page make a longtable.
 """
 
 import math
 import re
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import batched
 from typing import NamedTuple
 
 from layerfem.marked import parts_of
@@ -67,9 +68,10 @@ def latex_table(title: str, columns: list[LatexColumn], keys: int, notes: Sequen
     setup = rf"{size}\setlength{{\tabcolsep}}{{{_GAP / 2}em}}"
     caption = [rf"\caption{{{for_latex(title)}}}"] if title else []
     below = [rf"\par\smallskip{{\footnotesize {for_latex(note)}\par}}" for note in notes]
-    lines = sum(2 + max((column.lines for column in block), default=0) for block in blocks)
-    lines += sum(1 + len(text) // _LETTERS_IN_LINE for text in (title, *notes))
-    if lines > _LINES_ON_PAGE and max(map(_total, blocks)) <= _SMALL_WIDTH:
+    room = _LINES_ON_PAGE - sum(1 + len(text) // _LETTERS_IN_LINE for text in (title, *notes))
+    lines = 2 + max(column.lines for column in columns)
+    too_wide = max(map(_total, blocks)) > _SMALL_WIDTH  # A word or a number is wider than the page.
+    if lines > room and not too_wide:
         # On a page with floats, a longtable runs over the bottom margin.
         code = [r"% Needs \usepackage{booktabs,longtable}.", r"\clearpage\begingroup" + setup]
         for number, block in enumerate(blocks):
@@ -79,16 +81,18 @@ def latex_table(title: str, columns: list[LatexColumn], keys: int, notes: Sequen
             code += [r"\bottomrule\endfoot", *body, r"\end{longtable}"]
             code += [] if first else [r"\addtocounter{table}{-1}"]
         return "\n".join([*code, *below, r"\endgroup", ""])
-    code, packages = [r"\begin{table}[htbp]", r"\centering", *caption, r"\smallskip" + setup], ""
-    for number, block in enumerate(blocks):
-        tabular = [rf"\begin{{tabular}}{_layout(block)}", *_rows(block), r"\bottomrule"]
-        tabular.append(r"\end{tabular}")
-        if _total(block) > _SMALL_WIDTH:  # A word or a number is wider than the page.
-            tabular, packages = [r"\resizebox{\linewidth}{!}{%", *tabular, "}"], ",graphicx"
-        code += [r"\par\medskip", *tabular] if number else tabular
-    return "\n".join(
-        [rf"% Needs \usepackage{{booktabs{packages}}}.", *code, *below, "\\end{table}\n"]
-    )
+    code = [rf"% Needs \usepackage{{booktabs{',graphicx' if too_wide else ''}}}."]
+    for page in batched(blocks, max(1, room // lines)):
+        code += [r"\begin{table}[htbp]", r"\centering", *caption, setup]
+        for block in page:
+            tabular = [rf"\begin{{tabular}}{_layout(block)}", *_rows(block), r"\bottomrule"]
+            tabular.append(r"\end{tabular}")
+            if _total(block) > _SMALL_WIDTH:
+                tabular = [r"\resizebox{\linewidth}{!}{%", *tabular, "}"]
+            code += [r"\par\medskip", *tabular]
+        code += [*(below if page[-1] is blocks[-1] else []), r"\end{table}"]
+        caption = [r"\addtocounter{table}{-1}\caption[]{(continued)}"] if title else []
+    return "\n".join([*code, ""])
 
 
 def _blocks(columns: list[LatexColumn], keys: int) -> list[list[LatexColumn]]:

@@ -16,7 +16,10 @@ from layerfem.studies.results import Tabulated
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_STYLE = ".layerfem td, .layerfem th { text-align: left } .layerfem .number { text-align: right }"
+_STYLE = """
+.layerfem td, .layerfem th { text-align: left; padding: .1em .5em }
+.layerfem .number { text-align: right; white-space: nowrap }
+"""
 
 
 def result_html(result: Solution | Tabulated) -> str:
