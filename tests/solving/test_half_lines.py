@@ -85,6 +85,50 @@ def test_the_error_covers_the_whole_domain(equation, boundary, domain, exact, gu
     assert not solution.excluded
 
 
+@pytest.mark.parametrize(
+    ("equation", "boundary", "index", "x", "value"),
+    [
+        # A decay chain, a fast equilibrium with a leak, and a long screening length.
+        (["u' = -u", "v' = u - 5e-18*v"], ["u(0) = 1", "v(0) = 0"], 1, 2e17, math.exp(-1)),
+        (
+            ["u' = v - 2*u", "v' = 2*u - v - 3e-12*v"],
+            ["u(0) = 3", "v(0) = 0"],
+            0,
+            5e11,
+            math.exp(-1),
+        ),
+        (
+            ["u'' = u", "v'' = 1e-24*v - u"],
+            ["u(0) = 1", "u(-inf) = 0", "v(0) = 0", "v'(-inf) = 0"],
+            1,
+            -1e12,
+            math.exp(-1),
+        ),
+        # A conserved sum and a tail like a power are no slow change.
+        (["u' = v - 2*u", "v' = 2*u - v"], ["u(0) = 1", "v(0) = 0"], 0, 1e30, 1 / 3),
+        (["u' = v", "v' = -3*v/(1 + x)"], ["u(0) = 0", "v(0) = 2"], 0, 1e30, 1),
+    ],
+)
+def test_a_slow_change_beside_a_fast_one_is_followed(equation, boundary, index, x, value):
+    solution = solved(equation, boundary, HALF if x > 0 else (-math.inf, 0))
+    assert solution.converged
+    assert abs(solution(x)[index] - value) <= solution.error + 2e-12
+
+
+def test_a_rest_at_an_unstable_state_is_not_taken_for_the_limit():
+    # The solution falls to exp(-5000), and comes back to 1 at x = 20,000.
+    with pytest.raises(lf.SolverError, match="does not settle"):
+        solved("u' = (x/1e4 - 1)*u*(1 - u)", ["u(0) = 0.5"])
+
+
+def test_an_integral_that_diverges_has_no_finite_error():
+    outputs = {"mass": "integral(u)", "energy": "integral(u^2)"}
+    solution = solved("u' = -u^2", ["u(0) = 1"], tol=1e-4, outputs=outputs)
+    assert not solution.converged and "mass grows with the interval" in solution.reason
+    assert solution.outputs["mass"].error == math.inf
+    assert abs(solution.outputs["energy"].value - 1) <= solution.outputs["energy"].error < 1e-4
+
+
 def test_many_digits():
     solution = solved("u'' = u", ["u(0) = 1", "u(inf) = 0"], tol=1e-22)
     assert_honest(solution, closed_form("exp(-x)"), 1e-22, extra_points=far_points(solution))

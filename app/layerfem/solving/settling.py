@@ -27,6 +27,7 @@ _WINDOW = 4  # Times the first cut that is roughly right.
 _CUTS_TO_SHOW_GROWTH = 6  # Unless a condition asks for growth, it may be only a slow approach.
 _FASTEST_POWER = 10
 _CLEAR_RISE, _STEADY_RISE = 1e-3, 0.9  # Over the size; over the rise before.
+_REACH_TO_SHOW_DIVERGENCE = 1e18  # Over the first cut.
 
 NO_LIMIT = (
     "the solution does not settle as the interval grows; the equation may have none that meets the"
@@ -124,6 +125,8 @@ class Settling:
             settled &= imposed or len(self.done) >= _CUTS_TO_SHOW_GROWTH
         solution = self._solution(w, errors, allowed)
         stuck = not far.solution.converged and factor * far.excess <= 1
+        if self._diverging() and (errors <= allowed)[: len(grows)].all():
+            return solution, far.reach > _REACH_TO_SHOW_DIVERGENCE * self.done[0].reach
         return solution, settled and (solution.converged or stuck)
 
     def _changes(self, before: Extended, w: Extended, growing: Array) -> tuple[Floats, Floats]:
@@ -143,8 +146,9 @@ class Settling:
             change, sizes = np.where(growing, within, (change, sizes))
             self.outgrown = float((sizes[growing] / w.sizes[growing]).min()) or 1.0
         else:
-            constants = list(far.solution.unknown_parameters.values())
+            earlier, constants = (list(c.solution.unknown_parameters.values()) for c in (near, far))
             change = change + sizes * self.data.disturbance(w, constants)
+            change = np.maximum(change, self.data.late_changes([(before, earlier), (w, constants)]))
         pairs = zip(near.numbers, far.numbers, strict=True)
         change = np.append(change, [float(abs(a.precise - b.precise)) for a, b in pairs])
         sizes = np.append(sizes, [abs(number.value) for number in far.numbers])
@@ -161,6 +165,20 @@ class Settling:
         clear = (far.w.slopes != 0) & (rise > _CLEAR_RISE * far.w.sizes[:, None])
         return clear if near.rise is None else clear & (far.rise > _STEADY_RISE * near.rise)
 
+    def _diverging(self) -> list[str]:
+        """The outputs that have moved at least like a logarithm over the last four cuts."""
+        last = self.done[-4:]
+        names, steps = [], np.diff(np.log([cut.reach for cut in last]))
+        for name in last[-1].outputs if len(last) == 4 else ():
+            values, errors = np.array(
+                [(c.outputs[name].value, c.outputs[name].error) for c in last]
+            ).T
+            rises = np.diff(values) * np.sign(values[-1] - values[0])
+            clear, rates = rises > 2 * (errors[1:] + errors[:-1]), rises / steps
+            if clear.all() and (rates[1:] > _STEADY_RISE * rates[:-1]).all():
+                names.append(name)
+        return names
+
     def _rest_of_the_way(self) -> float:
         """The error at the last cut over the last change: twice a geometric series, or 1."""
         ratio = self.done[-1].reach / self.done[-2].reach
@@ -173,6 +191,9 @@ class Settling:
         pairs = zip(far.outputs.items(), errors[count:].tolist(), strict=True)
         outputs = {name: Output(output.value, error, "estimate") for (name, output), error in pairs}
         failure = shortfall(outputs, self._goal)
+        for name in self._diverging():
+            outputs[name] = Output(outputs[name].value, math.inf, "estimate")
+            failure = f"the output {name} grows with the interval, so it may have no finite value"
         if not (errors <= allowed)[:count].all():
             failure = NO_LIMIT if own.converged else own.reason
         name, window = self.problem.coordinates[0], f"{min(self._window, near.reach):.17g}"
