@@ -2,7 +2,7 @@
 
 Each case has one known number, and is solved if that is right to a relative 1e-8. layerfem gets the
 problem as typed, and its time includes the errors. solve_bvp gets it reduced to first order by
-hand, with a cut for infinity, its singular term S, a rough guess on 11 nodes, up to 100,000 nodes,
+hand, with a cut for infinity, its singular term S, a rough guess on 41 nodes, up to 100,000 nodes,
 its own difference Jacobians, and the loosest tolerance in decades that reaches the number. A wrong
 success is, for it, success at a tolerance of 1e-6 or less with an error above 1e-4; for layerfem, a
 true error above the reported one. Times are the least processor time of several runs.
@@ -231,7 +231,7 @@ def ours(case):
 
 
 def theirs(case):
-    x, wrong, failures = np.linspace(*case.interval, 11), False, 0
+    x, wrong, failures = np.linspace(*case.interval, 41), False, 0
     for tol in 10.0 ** np.arange(-1, -11, -1):
         run = partial(
             scipy_solve,

@@ -145,7 +145,7 @@ class Collocation(Discretisation[Trajectory]):
         of_unknowns, of_the_rest = self.split_tails(w)
         singular = at_places(w.grid, self.equations.breakpoints.singular)
         shares = np.where(singular[:-1] | singular[1:], w.grid.widths / self.equations.length, 1.0)
-        terms = self.equations.form.terms
+        terms = self.equations.form.lower  # The leading terms may vanish at every sample.
         unseen = (
             np.zeros(len(shares))
             if terms.linear

@@ -53,6 +53,7 @@ class FirstOrderSystem:
         rows: For each unknown, the row of its own equation.
         algebraic: For each row without a derivative, the condition that repeats it at an end.
         terms: The leading terms of all rows, then the lower ones.
+        lower: The lower ones alone.
         conditions: As many as there are components.
         probes: What the conditions read.
     """
@@ -80,6 +81,7 @@ class FirstOrderSystem:
         leading = [self._leading[row] for row in range(self.size)]
         lower = [self._lower.get(row, ZERO) for row in range(self.size)]
         self.terms = Terms([*leading, *lower], self.size)
+        self.lower = Terms(lower, self.size)
         self.conditions = Terms(self._conditions, len(self.probes))
 
     def derivative(self, i: int, order: int) -> tuple[int, int]:
