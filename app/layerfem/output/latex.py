@@ -4,6 +4,7 @@ Widths are estimated from the characters. A table that is too wide is set smalle
 into blocks of columns, which may go on over pages. Rows that fill a page make a longtable.
 """
 
+import html
 import math
 import re
 from collections.abc import Sequence
@@ -11,8 +12,8 @@ from decimal import Decimal
 from itertools import batched
 from typing import NamedTuple
 
-from layerfem.marked import parts_of
-from layerfem.output.escaping import for_latex
+from layerfem.marked import Marked, parts_of
+from layerfem.output.escaping import for_html, for_latex
 
 # In em of the type. The text width is least at 11 points: 360 pt, in type 10.95 pt or 9.25 pt wide.
 _NORMAL_WIDTH, _SMALL_WIDTH = 32.5, 38.5
@@ -158,7 +159,8 @@ def _width(text: str) -> float:
         mantissa, _, exponent = text.partition("e")
         power = 1.8 + 0.45 * len(str(int(exponent))) + 0.25 if exponent else 0.0
         return power + sum(0.5 if c.isdigit() else 0.28 if c == "." else 0.84 for c in mantissa)
-    return sum(map(_letter_width, text))
+    # On a page, a name such as eps is one letter too.
+    return sum(map(_letter_width, html.unescape(re.sub("</?su[bp]>", "", for_html(text)))))
 
 
 def _letter_width(letter: str) -> float:
@@ -172,5 +174,6 @@ def _letter_width(letter: str) -> float:
 def _wrapped(text: str, limit: float) -> float:
     """The width that a text needs if it may break between words, once it is wider than `limit`."""
     parts = parts_of(text)
-    words = [*parts[1::2], *(word for part in parts[::2] for word in part.split())]
+    words = [word for part in parts[::2] for word in part.split()]
+    words += [Marked("", formula) for formula in parts[1::2]]
     return max([min(_width(text), limit), *map(_width, words)])

@@ -5,7 +5,7 @@ from contextlib import suppress
 from layerfem.environment import versions
 from layerfem.errors import InputError
 from layerfem.marked import Marked, joined
-from layerfem.output.numbers import parameters_text
+from layerfem.output.numbers import parameters_text, rounded_up
 from layerfem.output.report import Place, failure_record, solution_record
 from layerfem.output.tables import Cell, Column, Table
 from layerfem.solution import Solution
@@ -70,7 +70,7 @@ def sweep_table(sweep: Sweep, *, for_programs: bool = False) -> Table:
     reasons = list(dict.fromkeys(row.reason for row in sweep.rows if row.reason))
     columns = [Column(Marked("", name), ".12g") for name in sweep.varied]
     for name in names:
-        columns.append(Column(name, ".10g" if name in with_error else ".4g"))
+        columns.append(Column(_named(name), ".10g" if name in with_error else ".4g"))
         if name in with_error:
             columns.append(
                 Column(f"{name} error" if for_programs else "error", ".1e", follows=True)
@@ -79,11 +79,15 @@ def sweep_table(sweep: Sweep, *, for_programs: bool = False) -> Table:
     columns += [Column("stable")] if stable else []
     columns += map(Column, ("converged", "reason") if for_programs else ["note"] if reasons else [])
 
+    def shown(error: float | None) -> float | None:
+        return error if for_programs or error is None else float(rounded_up(error, 2))
+
     def line(row: Solution | Failure, own: dict[str, tuple[float, float | None]]) -> list[Cell]:
         cells: list[Cell] = [row.problem.parameter_values[name] for name in sweep.varied]
         for name in names:
-            cells += own.get(name, (None, None))[: 1 + (name in with_error)]
-        cells += [row.error, row.guarantee, *([_STABLE[row.stable]] if stable else [])]
+            value, error = own.get(name, (None, None))
+            cells += [value, shown(error)] if name in with_error else [value]
+        cells += [shown(row.error), row.guarantee, *([_STABLE[row.stable]] if stable else [])]
         if for_programs:
             return [*cells, _STABLE[row.converged], row.reason]
         mark = f"({reasons.index(row.reason) + 1})" if row.reason else ""
@@ -92,6 +96,7 @@ def sweep_table(sweep: Sweep, *, for_programs: bool = False) -> Table:
 
     notes = [_fold_note(sweep, fold) for fold in sweep.folds]
     notes += [f"({k}) {reason}" for k, reason in enumerate(reasons, 1)] + sweep.notes
+    notes += ["Values are rounded to 10 digits; CSV and JSON have more."] if with_error else []
     notes += ["Interrupted: these are the rows so far."] if sweep.interrupted else []
     first = sweep.rows[0].problem.parameter_values if sweep.rows else {}
     same = {
@@ -103,15 +108,20 @@ def sweep_table(sweep: Sweep, *, for_programs: bool = False) -> Table:
     return Table(title, columns, map(line, sweep.rows, found), notes, keys=len(sweep.varied))
 
 
+def _named(quantity: str) -> str:
+    """A name as a symbol. A point that the user typed stays text."""
+    return Marked("", quantity) if quantity.isidentifier() else quantity
+
+
 def _fold_note(sweep: Sweep, fold: Solution | Failure) -> str:
     name = sweep.varied[0]
     value = fold.problem.parameter_values[name]
     if isinstance(fold, Failure):
-        return f"Fold near {name} = {value:.5g}: {fold.reason}."
+        return Marked("Fold near ", f"{name} = {value:.5g}", f": {fold.reason}.")
     shown = (
-        f", {key} = {v:.{10 if error is not None else 4}g}"
+        joined(", ", _named(key), Marked(" = ", f"{v:.{10 if error is not None else 4}g}"))
         for key, (v, error) in quantities(sweep, fold).items()
     )
     doubt = "" if fold.converged and not fold.excluded else f"; {fold.reason}"
-    place = f"{name} = {value:.12g} (estimated error {fold.errors[name]:.1e})"
-    return f"Fold at {place}{''.join(shown)}{doubt}."
+    error = Marked(" (estimated error ", rounded_up(fold.errors[name], 2), ")")
+    return joined("Fold at ", parameters_text({name: value}), error, *shown, doubt, ".")
