@@ -188,3 +188,15 @@ def test_the_command(tmp_path, capsys):
 def test_refusals(given, message):
     with pytest.raises(lf.InputError, match=message):
         lf.sweep(SLAB, **given)
+
+
+def test_a_table_with_a_point_in_the_plane(tmp_path, capsys):
+    (path := tmp_path / "plane.toml").write_text(
+        'equation = "u_xx + u_yy = 0"\ndomain = [[0, 1], [0, 1]]\nboundary = ["u = a*x*y"]\n'
+        "[parameters]\na = 1"
+    )
+    table = tmp_path / "table.csv"
+    assert main(["sweep", str(path), "--set=a=1,2", "--at=0.5:0.25", "--out", str(table)]) == 0
+    head, *rows = (line.split(",") for line in table.read_text().splitlines())
+    values = [float(row[head.index("u(0.5:0.25)")]) for row in rows]
+    assert values == pytest.approx([0.125, 0.25], abs=1e-8)

@@ -73,7 +73,7 @@ def _curves(study: Study, abscissa: str) -> _Curves:
     names = [name for name in study.varied if f"={name}" != abscissa]
     split = abscissa != "degree" and len({row["degree"] for row in study.rows}) > 1
     for row in study.rows:
-        values = parameters_text({name: row["parameters"][name] for name in names})
+        values: str = parameters_text({name: row["parameters"][name] for name in names})
         if abscissa == "steps" and len({each["cells"] for each in study.rows}) > 1:
             values = ", ".join(filter(None, [f"{row['cells']} cells", values]))
         labels = (f"degree {row['degree']}", values) if split else (values, "")

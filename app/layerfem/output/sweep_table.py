@@ -47,7 +47,7 @@ def quantities(sweep: Sweep, row: Solution | Failure) -> dict[str, tuple[float, 
     found |= {name: (value, row.errors.get(name)) for name, value in row.unknown_parameters.items()}
     unknowns = row.problem.unknowns
     for place in _places(sweep, row):
-        values = row.precise(*([c] for c in place.coordinates)).reshape(-1)
+        values = row(*place.coordinates).reshape(-1)
         for name, value in zip(unknowns, values, strict=True):
             found[f"{name}({place.text})"] = float(value), row.errors.get(name)
     if found:

@@ -134,7 +134,8 @@ def study(
         warnings += remarks
         report(len(rows), total)
 
-    variable = next((name for name in _VARIABLES if len(sizes[name]) > 1), "cells")
+    varying = [name for name in _VARIABLES if len(sizes[name]) > 1]
+    variable = varying[0] if varying else "cells"
     uniform = uniform_rows(rows, len(problems))
     for table in rows, uniform:
         add_rates(table, len(sizes[variable]), variable)

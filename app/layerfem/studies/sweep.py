@@ -4,7 +4,7 @@ import copy
 import inspect
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
@@ -112,7 +112,7 @@ def _read(
     ranges, lists = {}, {}
     for key, value in values.items():
         name = key if key in problem.parameters.expressions else key.removesuffix("_")
-        many = isinstance(value, Iterable) and not isinstance(value, str) and np.ndim(value) > 0
+        many = np.ndim(cast(list[float], value)) > 0
         entries = list(cast(list[Given], value)[: MAX_SWEEP_POINTS + 1] if many else [value])
         if not entries:
             raise InputError(f"the list for {name} is empty; give at least one value")
@@ -222,7 +222,9 @@ class _Run:
                 solve_chains(own, self._settings, 1 if ranks else self._workers, collect)
             return dict(rows)
 
-        found = {place: row for place, row in problems if isinstance(row, Failure)}
+        found: dict[int, Solution | Failure] = {
+            place: row for place, row in problems if isinstance(row, Failure)
+        }
         for part in on_each(ranks, work):
             found |= part
         result.rows += [found[place] for place in sorted(found)]
