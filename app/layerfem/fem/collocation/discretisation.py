@@ -10,7 +10,7 @@ import numpy as np
 
 from layerfem.coefficients.breakpoints import at_places
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic
-from layerfem.fem.collocation import layers, start
+from layerfem.fem.collocation import layers, marching, start
 from layerfem.fem.collocation.equations import FirstOrderEquations
 from layerfem.fem.collocation.system import CollocationSystem
 from layerfem.fem.collocation.trajectory import Trajectory
@@ -46,6 +46,7 @@ class Collocation(Discretisation[Trajectory]):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.equations = problem, FirstOrderEquations(problem)
         self.linear = self.equations.form.linear
+        self._marched: Trajectory | None = None
 
     @cached_property
     def _coarse(self) -> Grid:
@@ -61,7 +62,11 @@ class Collocation(Discretisation[Trajectory]):
             guess = from_guess(self.problem, form.guess, self._coarse, _FIRST_DEGREE)
             yield start.lift(equations, guess, start.starting_constants(equations))
             return
-        for w in start.polynomials(equations, self._coarse, _FIRST_DEGREE):
+        end = marching.initial_end(equations)
+        for number, w in enumerate(start.polynomials(equations, self._coarse, _FIRST_DEGREE)):
+            if end is not None and not number and (found := marching.marched(equations, w, end)):
+                self._marched = found
+                yield found
             if form.is_eigenproblem:
                 w = start.nearest_mode(equations, w.on(self._placed(w, w.grid, w.degree, RESOLVED)))
             yield w
@@ -92,8 +97,8 @@ class Collocation(Discretisation[Trajectory]):
     def stiffness(self, w: Trajectory) -> float:
         """The mean of the lower terms over the leading one, with all derivatives of order 1."""
         form, length = self.equations.form, self.equations.length
-        if form.is_eigenproblem:
-            return 0.0  # Thicker layers would lead to another eigenvalue.
+        if form.is_eigenproblem or w is self._marched:
+            return 0.0  # Thicker layers would only lead away from such a start.
         system, scales = self.system(w), self.scales(w)
         state = system.state(w.coefficients)
         on_values, on_slopes = self.equations.matrices(system.points, state)
