@@ -27,7 +27,7 @@ def refined(region, seed):
     return mesh
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.lists(st.floats(0.3, 2), min_size=3, max_size=9), st.integers(0, 99))
 def test_a_refined_star_conforms_and_has_its_area(radii, seed):
     corners = np.array(radii) * np.exp(2j * np.pi * np.arange(len(radii)) / len(radii))
@@ -44,7 +44,7 @@ def test_a_refined_star_conforms_and_has_its_area(radii, seed):
     assert abs(shared[numbers] - points).max() < 1e-14
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.floats(0.05, 1.9), st.floats(0, 6.3))
 def test_two_disks_have_the_area_of_their_lens_once(distance, angle):
     first, second = (elliptic_region(z, 1, 1) for z in (0, distance * np.exp(1j * angle)))

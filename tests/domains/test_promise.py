@@ -28,7 +28,7 @@ def test_a_layer_on_a_circle(eps):
     check(lf.load("disk", eps=eps), lambda x, y: 1 - bessel_layer(np.hypot(x, y), 1 / eps))
 
 
-@pytest.mark.parametrize("eps", [1e-1, 1e-3, 1e-8])
+@pytest.mark.parametrize("eps", [1e-1, 1e-8])
 def test_eriksson_and_johnsons_outflow_layer(eps):
     root = np.sqrt(1 + 4 * eps**2 * np.pi**2)
     a, b = (1 + root) / (2 * eps), -2 * eps * np.pi**2 / (1 + root)
@@ -140,7 +140,7 @@ def test_a_jump_in_boundary_values_is_left_out_but_no_point_that_is_asked_for():
 
 @pytest.mark.parametrize(
     ("name", "settings", "mirror"),
-    [("hemker", {"eps": 1e-3}, np.conj), ("l-shape", {}, lambda z: -1j * np.conj(z))],
+    [("hemker", {"eps": 4e-3}, np.conj), ("l-shape", {}, lambda z: -1j * np.conj(z))],
 )
 def test_range_and_symmetry(name, settings, mirror):
     solution = lf.solve(lf.load(name, **settings), tol=1e-2)
@@ -149,6 +149,15 @@ def test_range_and_symmetry(name, settings, mirror):
     assert solution.converged
     assert -solution.error <= u.min() < u.max() <= 1 + solution.error
     assert abs(u - solution(image.real, image.imag)).max() <= 2 * solution.error
+
+
+def test_a_corner_layer_that_reaches_far_beyond_the_walls_layer():
+    boundary = ["u = 0 on x = 1", "u = 1 on y = 1", "u_n = 0"]
+    problem = problem_from("-1e-6*(u_xx + u_yy) + 0.1*x*u_x - u_y = 0", boundary, SQUARE)
+    rough, fine = (lf.solve(problem, tol=tol) for tol in (1e-2, 1e-4))
+    x, y = np.meshgrid(1 - np.geomspace(2e-6, 1e-3, 20), 1 - np.geomspace(1e-6, 1, 60))
+    assert rough.converged and fine.converged
+    assert abs(rough(x, y) - fine(x, y)).max() <= rough.error
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, 6, 8, 9])

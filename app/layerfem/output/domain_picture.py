@@ -18,7 +18,7 @@ _PIXELS = 320
 _STRONG = 0.05
 """The change across a cell, as a share of the largest, from which it is part of a layer."""
 
-_WIDTHS = 3
+_WIDTHS = 6
 """The reach of the zoom, in widths of the layer."""
 
 
@@ -66,14 +66,14 @@ def _images(w: MappedField, view: _View) -> np.ma.MaskedArray:
 
 def _zoom(w: MappedField, whole: _View) -> _View:
     """A square round a steep and strong change: the steepest that many cells share."""
-    ends, half = np.array([0.0, 1.0]), np.array([0.5])
-    frame = Frame(w.mesh, np.arange(w.mesh.cells), half, half)
+    ends = np.array([0.0, 1.0])
+    frame = Frame(w.mesh, np.arange(w.mesh.cells), ends, ends)
     spans = np.ptp(w.values, axis=(1, 2, 3))
     values = w.values / np.where(spans > 0, spans, 1)[:, None, None, None]
     changes = np.ptp(values, axis=(2, 3)).max(axis=0)
     by_s, by_t = (frame.derivative(values, order) for order in ((1, 0), (0, 1)))
-    slopes = np.abs(by_s * frame.gradients[0] + by_t * frame.gradients[1]).max(axis=0).ravel()
-    lengths = np.maximum(*np.abs(frame.tangents)).ravel()
+    slopes = np.abs(by_s * frame.gradients[0] + by_t * frame.gradients[1]).max(axis=(0, 2, 3))
+    lengths = np.abs(frame.tangents).max(axis=(0, 2, 3))
     # The tiny cells at a singular point are steeper still, but show no layer.
     size = abs(whole.high - whole.low)
     strong = (changes >= _STRONG * changes.max()) & (lengths > 1e-2 * size)

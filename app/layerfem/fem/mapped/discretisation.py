@@ -228,8 +228,8 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def enrich(self, w: MappedField) -> MappedField:
-        """Two more degrees; and a finer cell at corners, whose singularities hardly feel those."""
-        return w.on(self._refiner.at_corners(w.mesh, self._spectrum(w)), w.degree + _MORE_DEGREES)
+        """Two more degrees, and a few more cells."""
+        return w.on(self._refiner.richer(w.mesh, self._spectrum(w)), w.degree + _MORE_DEGREES)
 
     @override
     def distance(self, first: MappedField, second: MappedField) -> Floats:

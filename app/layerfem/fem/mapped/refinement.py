@@ -21,8 +21,9 @@ _ONE_SIDED = 2.5
 _STRONGEST_GRADING, _WEAKEST_GRADING, _RESERVE, _MOST_LEVELS = 0.04, 0.3, 10.0, 5
 _UNRESOLVED, _POLLUTION = 0.02, 0.03
 _RICHER_CORNER = 0.15
+_BUFFERS = (4.0, 40.0)
 _MATTERS = 0.03
-"""The share of the largest tail from which a corner gets a finer cell in the richer space."""
+"""The share of the largest tail from which the richer space gets one more cell."""
 
 _FAN_FROM, _FAN_WIDTHS, _MOST_FANS = 30.0, 8.0, 40
 _FAN_CENTRE = 1e-4
@@ -93,6 +94,8 @@ class Refiner:
         worst = spectrum.tails.max(where=marked, initial=0.0)
         if worst > _UNRESOLVED:
             marked &= spectrum.tails >= min(_POLLUTION * worst, _UNRESOLVED)
+        short = marked & (spectrum.sure >= spectrum.tails)
+        marked &= ~short.any(axis=0)
         near = np.array([mesh.starts[0], mesh.ends[1]])
         far = np.array([mesh.ends[0], mesh.starts[1]])
         towards = marked & (spectrum.ends > _ONE_SIDED * spectrum.ends[::-1])
@@ -102,6 +105,10 @@ class Refiner:
         plain = np.flatnonzero(marked & ~graded.any(axis=0))
         shares = np.where(towards[0], mean[0], np.where(towards[1], 1 - mean[1], 0.5))
         intervals, fractions = [plain], [paired(shares[plain])]
+        for reach in _BUFFERS:
+            chosen, pairs = _buffers(spectrum, short, reach)
+            intervals.append(chosen)
+            fractions.append(pairs)
         share = np.ones(len(excess))
         for level in range(_MOST_LEVELS):
             share = share * _grading(excess * share, degree)
@@ -112,12 +119,17 @@ class Refiner:
             graded &= excess * share > 1
         return mesh.cut(np.concatenate(intervals), np.concatenate(fractions, axis=1))
 
-    def at_corners(self, mesh: StripMesh, spectrum: Spectrum) -> StripMesh:
-        """The mesh with one more level at those corners that hold much of the error."""
-        matters = spectrum.tails > _MATTERS * spectrum.tails.max()
-        ends, intervals = np.nonzero(self._singular_ends(mesh, spectrum) & matters)
-        near = paired(np.full(len(ends), _RICHER_CORNER))
-        return mesh.cut(intervals, np.where(ends, near[::-1], near))
+    def richer(self, mesh: StripMesh, spectrum: Spectrum) -> StripMesh:
+        """The mesh with one more cell where a higher degree hardly helps, if much error is there.
+
+        That is at corners, and beside far thinner cells.
+        """
+        least = _MATTERS * spectrum.tails.max()
+        corners = np.nonzero(self._singular_ends(mesh, spectrum) & (spectrum.tails > least))
+        near = paired(np.full(len(corners[0]), _RICHER_CORNER))
+        intervals, pairs = _buffers(spectrum, spectrum.kinks > least, _BUFFERS[0])
+        pairs = np.hstack([pairs, np.where(corners[0], near[::-1], near)])
+        return mesh.cut(np.append(intervals, corners[1]), pairs)
 
     def _singular_ends(self, mesh: StripMesh, spectrum: Spectrum) -> NDArray[np.bool_]:
         """By end and interval: whether a corner lies there, and the upper modes lean towards it."""
@@ -132,6 +144,13 @@ class Refiner:
         floor = 0.0 if mesh.patches.upright else _THINNEST_SLANTED
         least = np.maximum(_THINNEST * self.thinnest, 1e-13 * mesh.starts.min(axis=0))
         return np.asarray(share * mesh.widths > np.maximum(least, floor))
+
+
+def _buffers(spectrum: Spectrum, chosen: NDArray[np.bool_], reach: float) -> tuple[Indices, Floats]:
+    """Cuts at so many widths of the thin neighbour from some ends of intervals."""
+    ends, intervals = np.nonzero(chosen & (reach * spectrum.neighbours < _WEAKEST_GRADING))
+    near = paired(reach * spectrum.neighbours[ends, intervals])
+    return intervals, np.where(ends, near[::-1], near)
 
 
 def _grading(excess: Floats, degree: int) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from layerfem.fem.mapped.field import MappedField
 from layerfem.fem.mapped.frames import Frame, batches
+from layerfem.fem.mapped.kinks import kinks_of
 from layerfem.fem.tensor.axis import to_legendre
 from layerfem.mesh.curves import Points
 from layerfem.mesh.rules import between_samples, chebyshev, lobatto
@@ -44,11 +45,17 @@ class Spectrum(NamedTuple):
 
     Attributes:
         tails: The error that its last modes suggest.
-        ends: The upper half of the modes, summed at its start and at its end.
+        ends: The last four modes, summed at its start and at its end.
+        kinks: At each end, the height of a layer that it may cut short.
+        sure: The part of that which the thin neighbour's own error cannot explain.
+        neighbours: At each end, that neighbour's width as a share of its own.
     """
 
     tails: Floats
     ends: Floats
+    kinks: Floats
+    sure: Floats
+    neighbours: Floats
 
 
 def _share(count: int, comm: "Comm | None") -> Indices:
@@ -60,12 +67,13 @@ def spectrum(w: MappedField, exclusion: Exclusion, comm: "Comm | None") -> Spect
     """The modes across each interval, at their largest along it."""
     mesh, k, cells = w.mesh, w.degree, _share(w.mesh.cells, comm)
     values = w.values[:, cells] / np.where(w.sizes > 0, w.sizes, 1.0)[:, None, None, None]
+    weights = np.ones(mesh.cells)
     if len(exclusion.centres):
         # An error near a jump falls off like 1/distance, from the width of its oscillations on.
-        farthest = exclusion.distances(Frame(mesh, cells, _CORNERS, _CORNERS).points).max(
-            axis=(1, 2)
-        )
-        values = values * (farthest.clip(0, 1) * farthest.clip(1 / k**2, 1))[:, None, None]
+        corners = Frame(mesh, np.arange(mesh.cells), _CORNERS, _CORNERS).points
+        farthest = exclusion.distances(corners).max(axis=(1, 2))
+        weights = farthest.clip(0, 1) * farthest.clip(1 / k**2, 1)
+    values = values * weights[cells, None, None]
     found, orders = np.zeros((3, len(mesh.strips))), np.arange(k + 1)
     local = np.empty((2, 3, len(cells)))
     for axis in 0, 1:
@@ -81,7 +89,15 @@ def spectrum(w: MappedField, exclusion: Exclusion, comm: "Comm | None") -> Spect
     for row, by_axis in zip(found, (local * leading).swapaxes(0, 1), strict=True):
         np.maximum.at(row, mesh.intervals[cells].T, by_axis)
     found = np.max(on_each(comm, lambda: found), axis=0)
-    return Spectrum(found[0], found[1:])
+    own = np.concatenate(on_each(comm, lambda: local[:, 0].T))
+    kinks, (heights, sure, shares) = kinks_of(w), np.zeros((3, *found[1:].shape))
+    weighted = kinks.heights * weights[kinks.thin[0]]
+    np.maximum.at(heights, kinks.wide, weighted)
+    # The thin cell's slope is off by about its degree times its tail.
+    np.maximum.at(sure, kinks.wide, weighted - k * own[kinks.thin])
+    highest = weighted == heights[kinks.wide]
+    shares[tuple(each[highest] for each in kinks.wide)] = kinks.ratios[highest]
+    return Spectrum(np.maximum(found[0], sure.max(axis=0)), found[1:], heights, sure, shares)
 
 
 def distance(
