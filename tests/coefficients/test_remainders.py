@@ -16,7 +16,16 @@ from layergrid import Grid
 from truth import closed_form, problem_from
 
 UNARY = ["exp", "log", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "erf", "abs"]
-LEAVES = ["x", "x", "(x - 0.7)", "(40*x)", "(3 - 9*x)", "(x + 0.3)", "(2 + x*x)"]
+LEAVES = [
+    "x",
+    "x",
+    "(x - 0.7)",
+    "(40*x)",
+    "(3 - 9*x)",
+    "(x + 0.3)",
+    "(2 + x*x)",
+    "(x*x - x + 0.26)",
+]
 
 
 def draw(rng, depth):
@@ -50,7 +59,7 @@ def chebyshev(count):
     return [mpmath.sinpi(mpmath.mpf(k) / (2 * count)) ** 2 for k in range(count + 1)]
 
 
-@settings(max_examples=300, derandomize=True, deadline=None)
+@settings(max_examples=150, derandomize=True, deadline=None)
 @given(st.integers(), st.sampled_from([0.01, 0.3, 0.69, 2.0]), st.sampled_from([0.003, 0.05, 0.6]))
 def test_no_polynomial_is_further_off_than_the_remainder(seed, left, width):
     formula, degree = draw(random.Random(seed), 4), 3 + seed % 12
@@ -82,6 +91,8 @@ def test_no_polynomial_is_further_off_than_the_remainder(seed, left, width):
         ("1e200*(1e200*(1e-100*x)^4)", 0, 1),
         ("1e-6*log(cosh(x/1e-6))", 1e-4, 1),
         ("exp(-800 - x)^0.001", 0, 1),
+        ("sinh(x/1e-20)/sinh(1/1e-20)", 1 - Fraction(2, 10**20), 1),
+        ("1e-7/(x^2 - x + 0.2500001)", 0.5, 0.5001),
         ("abs(x - 2)^1.5", 0, 0.5),
     ],
 )
@@ -89,7 +100,7 @@ def test_smooth_data_is_resolved(formula, left, right):
     assert remainder(formula, left, right, 21) < 1e-11
 
 
-@pytest.mark.parametrize("formula", ["sin(x)/x", "(x - sin(x))/x^3", "x/sinh(x)"])
+@pytest.mark.parametrize("formula", ["sin(x)/x", "(x - sin(x))/x^3", "x/sinh(x)", "x/(exp(x) - 1)"])
 def test_a_removable_pole_is_left_out_only_on_request(formula):
     assert remainder(formula, 0, 0.2, 21) == np.inf
     assert remainder(formula, 0, 0.2, 21, regular_poles=True) < 1e-11

@@ -56,6 +56,11 @@ def test_a_source_beside_a_singularity(place, mirrored):
     assert_value(solution, int(mirrored), 0.5 + ROOT_PI * (1 - place * math.exp(0.25)))
 
 
+def test_a_source_beside_a_singularity_without_a_maximum_principle():
+    problem = problem_from("u' = 1 + exp(-log(x/1e-12)^2)/x", ["u(0) = 0"])
+    assert_value(lf.solve(problem), 1, 1 + ROOT_PI, "estimate")
+
+
 @pytest.mark.parametrize(("power", "depth"), [(8, 11), (2, 30), (3, 19)])
 def test_a_source_made_of_nested_powers(power, depth):
     source = "(" * depth + "1 - (x - 0.3137)^2" + f")^{power}" * depth
@@ -107,6 +112,7 @@ def test_a_pole_without_an_integral_is_refused(equation, message):
         ("-u'' = max(x, 0)^0.5", None, "(x - x^2.5)/3.75"),
         ("-u'' = max(x - 0.5, 0)^0.5", None, "(0.5^2.5*x - max(x - 0.5, 0)^2.5)/3.75"),
         ("-u'' = max(x - 0.5, 0)^1.5", None, "(0.5^3.5*x - max(x - 0.5, 0)^3.5)/8.75"),
+        ("-u'' = sqrt(1 - sin(2*x)) - abs(cos(x) - sin(x)) + 2", None, "x*(1 - x)"),
         ("-u'' = x/(exp(x) - 1)*(exp(x) - 1)", None, "(x - x^3)/6"),
     ],
 )
@@ -128,7 +134,7 @@ def test_an_unbounded_coefficient_gets_an_estimate(equation, cause):
 
 
 def test_data_that_cancels_far_from_its_singular_place_gets_an_estimate():
-    solution = lf.solve(problem_from("-u'' = x^2/(1 - cos(x))*2*sin(x/2)^2"))
+    solution = lf.solve(problem_from("-u'' = x^2/(x - sin(x))*(x - sin(x))"))
     assert_honest(solution, closed_form("(x - x^4)/12"), 1e-8, guarantee="estimate")
     assert "cancel" in solution.reason
 

@@ -9,12 +9,19 @@ the others.
 """
 
 from collections.abc import Mapping
+from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from layerfem.coefficients.breakpoints import Breakpoints
+from layerfem.coefficients.cancellation import (
+    degrees_of,
+    expanded_polynomials,
+    series_on,
+    with_floor,
+)
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.enclosures import SLOPES, Enclosure, Enclosures
 from layerfem.expressions.evaluator import Coordinate, Evaluator
@@ -36,6 +43,9 @@ _ELLIPSES = (2.0, 2.9, 4.2, 7.0, 16.0, 100.0, 1e3)
 
 _HUGE = 1e150
 """A constant whose square is near overflow, so that it may bring back what has underflowed."""
+
+_ROUNDED_EXPONENT = 1e12
+"""Heuristic: from here on, exponents that cancel are summed in many digits."""
 
 
 class Remainders(NamedTuple):
@@ -63,18 +73,7 @@ def boxes_of(grids: Mapping[Symbol, Grid], pieces: Mapping[Symbol, Breakpoints])
 @lru_cache(maxsize=256)
 def degree_of(tape: Tape, of_unknowns: int) -> float:
     """The degree of a tape's outputs, if they are polynomials; else infinity."""
-    degrees: list[float] = []
-    for operation, arguments, detail, stage, _ in tape.steps:
-        own = [degrees[argument] for argument in arguments]
-        if stage <= Stage.AFFINE or not own:
-            degrees.append(of_unknowns if stage == Stage.STATE else int(stage))
-        elif operation in ("add", "sub", "neg") or (operation == "div" and not own[1]):
-            degrees.append(max(own))
-        elif operation == "mul" or isinstance(detail, int):
-            degrees.append(sum(own) * (detail if isinstance(detail, int) else 1))
-        else:
-            degrees.append(np.inf if any(own) else 0)
-    return max((degrees[slot] for slot in tape.outputs), default=0)
+    return max((degrees_of(tape, of_unknowns)[slot] for slot in tape.outputs), default=0)
 
 
 def remainders(
@@ -107,7 +106,7 @@ def remainders(
         for slot in tape.read_after(Stage.AFFINE):
             (symbol,) = tape.steps[slot].coordinates
             values[slot] = _line(lines[slot], sizes[list(boxes).index(symbol)], regular_poles)
-        exponents = _exponents(arithmetic, evaluator, values)
+        exponents = _exponents(arithmetic, evaluator, boxes, sizes, values)
         for slot in tape.inputs:
             symbol = tape.steps[slot].symbol
             values[slot] = _polynomial(state[symbol], len(boxes), len(shape), degree)
@@ -116,8 +115,17 @@ def remainders(
                 values[slot] = arithmetic.add(values[slot], play)
         for slot in (*tape.slots(Stage.DATA), *tape.slots(Stage.STATE)):
             if operands := [values[argument] for argument in tape.steps[slot].arguments]:
-                large = exponents and exponents.step(slot, tape.steps[slot], operands)
-                values[slot] = large or _step(arithmetic, evaluator, boxes, slot, operands)
+                values[slot] = _step(arithmetic, evaluator, boxes, slot, operands)
+                if exponents:
+                    values[slot] = exponents.improved(
+                        slot, tape.steps[slot], operands, values[slot]
+                    )
+            if tape.steps[slot].operation in ("add", "sub"):
+                values[slot] = with_floor(tape, slot, values)
+            if own := expanded_polynomials(tape).get(slot):
+                values[slot] = _tightened(
+                    values[slot], series_on(evaluator, boxes, slot, own), degree
+                )
         along = np.empty((len(tape.outputs), len(tails), *shape))
         for row, slot in enumerate(tape.outputs):
             along[row] = arithmetic.distance(values[slot])
@@ -135,7 +143,11 @@ def _ellipses(axes: int, dimensions: int, degree: int) -> tuple[Array, Array]:
 
 
 def _exponents(
-    arithmetic: Enclosures, evaluator: Evaluator, given: dict[int, Enclosure]
+    arithmetic: Enclosures,
+    evaluator: Evaluator,
+    boxes: Boxes,
+    rho: Array,
+    given: dict[int, Enclosure],
 ) -> Exponents | None:
     """What keeps large factors apart, if the formula has some that may cancel."""
     constants = [s for s in given if evaluator.tape.steps[s].stage == Stage.CONSTANT]
@@ -148,6 +160,15 @@ def _exponents(
             exponents.note_constant(slot, evaluator.constants[slot])
         elif slot not in constants:
             exponents.note_line(slot, value)
+            if np.max(value.range.magnitude) > _ROUNDED_EXPONENT:
+                (symbol,) = evaluator.tape.steps[slot].coordinates
+                along, own = boxes[symbol], rho[list(boxes).index(symbol)]
+                starts, slope = evaluator.line(slot, along.anchors)
+                with PLACES.active():
+                    factor = INTERVALS.number(as_ball(slope or Fraction(1)))
+                    balls = np.array([as_ball(start) for start in starts])[along.index]
+                rest = _line(INTERVALS.mul(factor, Interval(*along.offsets)), own, False)
+                exponents.note_start(slot, balls, rest)
     return exponents
 
 
@@ -169,6 +190,24 @@ def _polynomial(series: Array, axes: int, dimensions: int, degree: int) -> Enclo
     flat = series.reshape(*series.shape[:-axes], -1)
     radius, imag = (np.moveaxis(np.abs(flat) @ part, -1, 0) for part in (cosh, sinh))
     return Enclosure(Interval.around(flat[..., 0], radius), imag)
+
+
+def _tightened(value: Enclosure, series: Interval, degree: int) -> Enclosure:
+    """The common part of a polynomial's enclosure and of that from its series."""
+    dimensions = value.imag.ndim - 1
+    axes = series.low.ndim - dimensions
+    other = _polynomial(series.magnitude, axes, dimensions, degree)
+    first, constant = (..., *[0] * axes), other.real.middle[0]
+    low, high = (
+        other.real.low - constant + series.low[first],
+        other.real.high - constant + series.high[first],
+    )
+    real = Interval(np.fmax(value.real.low, low), np.fmin(value.real.high, high))
+    exact = value.noise == 0  # Else its analytic part is another function.
+    real = Interval(*np.where(exact, real, value.real))
+    return value._replace(
+        real=real, imag=np.where(exact, np.fmin(value.imag, other.imag), value.imag)
+    )
 
 
 @lru_cache(maxsize=64)

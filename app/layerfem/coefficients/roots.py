@@ -69,9 +69,11 @@ def find_zeros(
         beside = (p + side * _FINEST / 2 for p in known if start <= p <= stop for side in (-1, 1))
         points.update(p for p in beside if start < p < stop)
         samples = [(p, _value(evaluator, slot, p)) for p in sorted(points)]
-        vanishing = [p for p, value in samples if value == 0]
-        if len(vanishing) < len(samples):
-            zeros += vanishing
+        # Of a stretch on which the step vanishes, only the edge is a place.
+        vanishing = [value == 0 for _, value in samples]
+        for k, (place, _) in enumerate(samples):
+            if vanishing[k] and not all(vanishing[max(k - 1, 0) : k + 2]):
+                zeros.append(place)
         values = [value for _, value in samples if value is not None]
         if values and (min(values) > 0 or max(values) < 0):
             # A dip towards zero that neither doubles nor these points get to the bottom of.

@@ -12,7 +12,7 @@ import numpy as np
 from layerfem.expressions.arithmetic import Array
 from layerfem.expressions.enclosures import Enclosure, Enclosures
 from layerfem.expressions.far_field import FarField
-from layerfem.expressions.intervals import Interval
+from layerfem.expressions.intervals import INTERVALS, UNDERFLOW, Interval
 from layerfem.expressions.parameters import PLACES, Exact, as_ball
 from layerfem.expressions.special import Special
 from layerfem.expressions.tape import Step, Tape
@@ -23,6 +23,7 @@ type Powers = dict[int, Array]
 _EXPONENTIALS = ("exp", "sinh", "cosh")
 _RATIONAL = ("add", "sub", "neg", "mul", "div", "powi")
 _TAMING = ("sqrt", "pow", "log")
+_IN_RANGE = 1e100
 _LARGE = 30.0
 """Heuristic: the exponent from which a factor is kept apart."""
 _AWAY = 8.0
@@ -50,14 +51,17 @@ class Exponents:
         self._arithmetic = arithmetic
         self._logarithms: dict[int, Enclosure] = {}
         self._split: dict[int, tuple[Enclosure, Powers]] = {}
+        self._anchored: dict[int, tuple[Array, Enclosure]] = {}
 
     def note_constant(self, slot: int, value: Exact) -> None:
         """Keep the size of a constant apart, if it is very large or small."""
         with PLACES.active():
             ball = as_ball(value)
-            size = np.array(float(abs(ball).log()))[()]
+            logarithm = abs(ball).log()
+        size = np.array(float(logarithm))[()]
         if abs(size) > _LARGE:
             self._logarithms[slot] = Enclosure(Interval.around(size, 1e-15 * np.abs(size)))
+            self._anchored[slot] = np.array(logarithm), Enclosure(Interval.point(0))
             self._split[slot] = (
                 Enclosure(Interval.point(1 if ball > 0 else -1)),
                 {slot: np.ones(())},
@@ -71,7 +75,26 @@ class Exponents:
             self._logarithms[slot] = self._arithmetic.function("log", factor)
             self._split[slot] = self._arithmetic.div(value, factor), {slot: np.ones(())}
 
-    def step(self, slot: int, step: Step, operands: list[Enclosure]) -> Enclosure | None:
+    def note_start(self, slot: int, starts: Array, rest: Enclosure) -> None:
+        """Such a term as its values at the boxes' anchors, in balls, and what the offsets add."""
+        self._anchored[~slot] = starts, rest
+
+    def improved(
+        self, slot: int, step: Step, operands: list[Enclosure], plain: Enclosure
+    ) -> Enclosure:
+        """On each box the tighter of a step's plain enclosure and that with its factors apart."""
+        moderate = step.operation in ("add", "sub") and np.max(plain.range.magnitude) < _IN_RANGE
+        if moderate and not self._split.keys() >= set(step.arguments):
+            return plain  # What is tiny beside an ordinary term does not come back.
+        if (apart := self._step(slot, step, operands)) is None or not plain.imag.ndim:
+            return plain
+        distance = self._arithmetic.distance
+        # Summed in logarithms, so that every ellipse and axis has a say.
+        own, other = (np.log(distance(e)[1:] + UNDERFLOW).sum(axis=0) for e in (plain, apart))
+        tighter = (other < own) | np.isinf(own) & (np.fmin(apart.range.mignitude, 1) > 0)
+        return self._arithmetic.select(Interval(tighter, tighter), apart, plain)
+
+    def _step(self, slot: int, step: Step, operands: list[Enclosure]) -> Enclosure | None:
         """The value of a step that has a large factor, or else None."""
         if step.operation in _EXPONENTIALS and np.max(operands[0].range.magnitude) > _LARGE:
             self._split[slot] = self._exponential(step, *operands)
@@ -138,7 +161,7 @@ class Exponents:
         if step.operation in ("mul", "div"):
             return operation(a, b), _combined(first, second, 1 if step.operation == "mul" else -1)
         gap = _combined(second, first, -1)
-        rise = sum(n * self._logarithms[key].range.middle for key, n in gap.items())
+        rise = self._exponent(gap).range.middle
         top = _combined(first, gap, np.greater(rise, 0))
         return operation(*(self._joined(m, _combined(n, top, -1)) for m, n in operands)), top
 
@@ -150,8 +173,17 @@ class Exponents:
 
     def _exponent(self, powers: Powers) -> Enclosure:
         arithmetic, exponent = self._arithmetic, Enclosure(Interval.point(0))
+        parts, anchored = self._logarithms, powers.keys() & self._anchored.keys()
+        if len(anchored) > 1 and min(anchored) < 0:  # As in exp(x/eps)/exp(1/eps).
+            with PLACES.active():
+                start = sum(
+                    np.asarray(powers[k]).astype(object) * self._anchored[k][0] for k in anchored
+                )
+                exponent = arithmetic.unresolved(INTERVALS.enclose(np.asarray(start)))
+            exponent = Enclosure(exponent.real, exponent.imag)
+            parts = parts | {key: self._anchored[key][1] for key in anchored}
         for key, n in powers.items():
-            term = arithmetic.mul(self._number(n), self._logarithms[key])
+            term = arithmetic.mul(self._number(n), parts[key])
             exponent = arithmetic.add(exponent, term)
         return exponent
 

@@ -163,7 +163,7 @@ class StagedTape:
             self._rounded[arithmetic] = values
         return cast(list[V], self._rounded[arithmetic])
 
-    def _line(
+    def line(
         self, slot: int, anchors: tuple[Fraction, ...]
     ) -> tuple[Sequence[Exact], Exact | None]:
         """An affine step's exact values at the anchors, and its slope; None stands for 1."""
@@ -183,7 +183,7 @@ class StagedTape:
         known = self._memo.get(key, (None, None, None, None))
         anchors, starts, slope, lost = cast(tuple[object, Array, V | None, bool], known)
         if anchors is not along.anchors and anchors != along.anchors:
-            exact, rise = self._line(slot, along.anchors)
+            exact, rise = self.line(slot, along.anchors)
             starts = np.array([_round(arithmetic, value) for value in exact])
             slope = None if rise is None else _round(arithmetic, rise)
             lost = arithmetic is DOUBLES and any(map(_is_lost, (*exact, rise or 1)))

@@ -12,8 +12,8 @@ from layerfem.coefficients.breakpoints import Breakpoints, at_places
 from layerfem.coefficients.equations import Equations, state_of
 from layerfem.coefficients.remainders import Remainders, boxes_of, degree_of, remainders
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic, Array, to_floats
-from layerfem.expressions.evaluator import Evaluator
-from layerfem.expressions.intervals import Interval
+from layerfem.expressions.evaluator import Coordinate, Evaluator, rounding_of
+from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.expressions.symbols import Symbol, X
 from layerfem.expressions.tape import Tape
 from layerfem.fem.basis import Table, increments, table
@@ -26,6 +26,12 @@ MAX_ADAPTIVE_CELLS = 20_000
 
 _UNRESOLVED = 1e-3
 """Heuristic: a remainder above this share of a term says that no ellipse has served."""
+
+_NARROW = 1e-6
+"""Heuristic: a cell, over its distance from its anchor, on which rounding may be all there is."""
+
+_QUARTERINGS, _RISE = 150, 100.0
+"""Heuristics: how near a singular place a source is looked for, and by what rise of the mass."""
 
 
 class Data(Protocol):
@@ -112,13 +118,55 @@ def resolution_for(
     def enclose(grids: dict[Symbol, Grid]) -> Remainders:
         boxes = boxes_of(grids, pieces)
         found = remainders(evaluator, boxes, seen_degree(degree), constants)
-        if np.isinf(found.along).any():  # No cut helps where the data is not real.
-            middles = replace(boxes[X], offsets=Interval(*boxes[X].offsets).middle)
-            for own, value in zip(found.along, evaluator(DOUBLES, [middles], state), strict=True):
-                own[:, np.broadcast_to(np.isnan(value), grids[X].cells)] = 0
+        low, high = boxes[X].offsets
+        if np.isinf(found.along).any() or (high - low < _NARROW * np.abs(low)).any():
+            # No cut helps where the data is not real, or where its rounding is all that is left.
+            middles = replace(boxes[X], offsets=(low + high) / 2)
+            values = evaluator(DOUBLES, [middles], state)
+            rounded = _ranges(
+                evaluator, replace(middles, offsets=rounding_of((low + high) / 2)), state
+            )
+            for (own,), value, point, whole in zip(
+                found.along, values, rounded, found.ranges, strict=True
+            ):
+                own[
+                    np.isnan(value)
+                    | (own < np.fmin(4 * point.width, _UNRESOLVED * whole.mignitude.max()))
+                ] = 0
         return found
 
+    if breakpoints and breakpoints.singular:
+        grid = _towards_sources(evaluator, grid, breakpoints, state)
     return resolve(enclose, {X: grid}, accuracy, MAX_ADAPTIVE_CELLS, singular)
+
+
+def _towards_sources(
+    evaluator: Evaluator, grid: Grid, breakpoints: Breakpoints, state: Mapping[Symbol, Array]
+) -> Grid:
+    """Grade the cells at singular places as far as the data's mass rises and then falls again."""
+    singular = at_places(grid, breakpoints.singular)
+    cells, ends = np.nonzero(np.c_[singular[:-1], singular[1:]])
+    steps = np.outer(grid.widths[cells] * (1 - 2 * ends), 0.25 ** np.arange(1, _QUARTERINGS))
+    sides = Interval(np.minimum(steps, 4 * steps), np.maximum(steps, 4 * steps))
+    index, piece = grid.index[cells + ends, None], breakpoints.of_cells(grid)[cells, None]
+    parts = Coordinate(grid.anchors, index, sides, breakpoints.probes, piece)
+    rises = np.zeros(steps.shape, dtype=bool)
+    with DOUBLES.active():
+        for values in _ranges(evaluator, parts, state):
+            masses = values.magnitude * np.abs(steps)
+            before = np.fmin.accumulate(masses, axis=1) + DOUBLES.epsilon * masses[:, :1]
+            after = np.fmin.accumulate(masses[:, ::-1], axis=1)[:, ::-1]
+            rises |= (masses > _RISE * np.maximum(before, after)) & np.isfinite(masses)
+    row, depth = np.nonzero(np.logical_or.accumulate(rises[:, ::-1], axis=1)[:, ::-1])
+    return grid.insert((cells + ends)[row], steps[row, depth]) if len(row) else grid
+
+
+def _ranges(
+    evaluator: Evaluator, boxes: Coordinate, state: Mapping[Symbol, Array]
+) -> list[Interval]:
+    values = evaluator.every_step(INTERVALS, [boxes])
+    values = evaluator.with_state(INTERVALS, values, {s: Interval(v, v) for s, v in state.items()})
+    return [values[slot] for slot in evaluator.tape.outputs]
 
 
 def unseen_cells(equations: Equations, w: Field) -> Array:
