@@ -123,3 +123,40 @@ def test_a_search_ends_when_its_work_is_spent(monkeypatch):
     solution = lf.solve(problem(f"{LAPLACE} + u = 1", s=1e-3), tol=1e-12)
     assert not solution.converged and "stopped at its limit" in solution.reason
     assert abs(solution(1e-3, 0.5) + math.expm1(-1)) <= solution.error
+
+
+@pytest.mark.parametrize(
+    ("source", "exact"),
+    [
+        ("1 - 2*x^0.01", "x*(1 - x)/2 - 2*(x - x^2.01)/(1.01*2.01)"),
+        ("max(x - 0.5, 0)^1.5", "(0.5^3.5*x - maximum(x - 0.5, 0)^3.5)/8.75"),
+        ("6*x*log(x) + 5*x", "-x^3*log(x + 1e-99)"),
+        ("sin(x)/x*x^2", "x*sin(x) + 2*cos(x) - 2 - x*(sin(1) + 2*cos(1) - 2)"),
+    ],
+)
+def test_a_bounded_source_with_a_singular_line(source, exact):
+    sides = "u(0, y) = 0", "u(1, y) = 0", *INSULATED
+    solution = lf.solve(problem(f"-u_xx - u_yy = {source}", sides), tol=1e-6)
+    assert_honest(solution, f"{exact} + 0*y", 1e-6)
+
+
+def test_a_source_beside_a_singular_line():
+    sides = "u_x(0, y) = 0", "u(1, y) = 0", *INSULATED
+    solution = lf.solve(problem("-u_xx - u_yy = 1 + exp(-log(x/1e-7)^2)/x", sides), tol=1e-5)
+    exact = 0.5 + math.sqrt(math.pi) * (1 - 1e-7 * math.exp(0.25))
+    assert solution.converged and abs(solution(0, 0.5) - exact) <= solution.error
+
+
+def test_a_source_made_of_nested_powers():
+    source = "(" * 11 + "1 - (x - 0.3137)^2" + ")^8" * 11
+    sides = "u(0, y) = 0", "u(1, y) = 0", *INSULATED
+    solution = lf.solve(problem(f"-u_xx - u_yy = 1 + 1e5*{source}", sides), tol=1e-6)
+    exact = 0.125 + 1e5 * math.sqrt(math.pi / 8**11) * 0.3137 / 2
+    assert (
+        solution.guarantee == "bound" and abs(solution(0.5, 0.5) - exact) <= solution.error + 1e-10
+    )
+
+
+def test_a_faint_pole_is_refused():
+    with pytest.raises(InputError, match=r"near \(0\.5236, .* pole"):
+        lf.solve(problem("-u_xx - u_yy = 1 + 1e-30/(1 - sin(3*x))"))

@@ -13,7 +13,7 @@ from layerfem.fem.protocols import Approximation, Discretisation
 from layerfem.fem.tensor.discretisation import REFERENCE_SHARE, TensorGalerkin
 from layerfem.fem.tensor.fields import Field, Quadrilaterals
 from layerfem.fem.tensor.galerkin import interpolate
-from layerfem.fem.tensor.peaks import find_peaks, is_tame
+from layerfem.fem.tensor.scan import Scanned, scan_solution
 from layerfem.solvers.newton import Solved
 from layergrid.grid import Floats
 
@@ -43,19 +43,25 @@ class HeatKernelEstimator:
         assert isinstance(w, Quadrilaterals)
         target = REFERENCE_SHARE * float(allowed[0])
         found = self._from_samples(solved, min(target, REACH / 10 * w.scale), target)
-        peaks = find_peaks(space.equation, w)
-        if peaks.hidden == math.inf and not peaks.finer:
-            raise SolverError(f"{peaks.reason}; remove the pole, or widen the peak")
+        missed = Scanned(w.grids)
+        if found.reason or found.errors[0] > target:
+            missed = scan_solution(space.equation, w, target, refine=not scanned.unresolved)
+        # A bound holds what samples miss; an estimate does not.
+        hidden = missed.hidden if found.reason else 0.0
+        if hidden == math.inf and missed.grids == w.grids:
+            raise SolverError(f"{missed.unresolved}; remove the pole, or widen the peak")
+        if missed.grids != w.grids:
+            self._last = math.inf  # Those grids serve the enclosures, so the bound need not fall.
         reason = scanned.doubt or found.reason
         if scanned.rounding > target / 10:
             reason = reason or _CANCELLATION
         return replace(
             found,
-            errors=found.errors + scanned.rounding + scanned.hidden + peaks.hidden,
+            errors=found.errors + scanned.rounding + hidden,
             guarantee="estimate" if reason else "bound",
             reason=reason,
-            request=peaks.finer and interpolate(w, peaks.finer, w.degree),
-            obstacle=space.obstacle or peaks.reason,
+            request=None if missed.grids == w.grids else interpolate(w, missed.grids, w.degree),
+            obstacle=space.obstacle or (missed.unresolved if hidden else ""),
         )
 
     def _from_samples(
@@ -84,7 +90,7 @@ class HeatKernelEstimator:
         assert isinstance(w, Quadrilaterals)
         equation = self._space.equation
         for reach in REACH * w.scale, 30 * least_reach, least_reach:
-            if is_tame(equation, w, reach):
-                return Residual(equation, w, rest, reach=reach).bound()
-        misfit = Residual(equation, w, rest).misfit()
-        return Bound(math.inf, misfit, "a nonlinear term has a pole or a narrow peak near u")
+            residual = Residual(equation, w, rest, reach=reach)
+            if equation.linear or residual.is_tame:
+                return residual.bound()
+        return Bound(math.inf, residual.misfit(), "a nonlinear term has a pole or a peak near u")

@@ -29,14 +29,6 @@ def with_anchors(grid: Grid, places: Sequence[Fraction]) -> Grid:
     return Grid.from_offsets(joined.anchors, joined.index[kept], joined.offsets[kept])
 
 
-def cut_both(
-    grids: tuple[Grid, Grid], in_x: NDArray[np.bool_], in_y: NDArray[np.bool_]
-) -> tuple[Grid, Grid]:
-    """Cut the columns and the rows of a tensor mesh that hold a cell marked for that direction."""
-    x, y = np.flatnonzero(in_x.any(axis=1)), np.flatnonzero(in_y.any(axis=0))
-    return cut(grids[0], x, 1), cut(grids[1], y, 1)
-
-
 def cut(grid: Grid, cells: Indices, inwards: ArrayLike = 0) -> Grid:
     """Cut cells in two: in a graded zone at the geometric mean, elsewhere in the middle.
 

@@ -1,46 +1,48 @@
-"""Narrow features of data on a rectangle, found by intervals and made visible to samples."""
+"""Tensor grids on whose cells samples see all of the data, and of the nonlinear terms."""
 
-from fractions import Fraction
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from layerfem.coefficients.breakpoints import Breakpoints
-from layerfem.coefficients.features import resolve_features
-from layerfem.coefficients.roots import find_zeros
-from layerfem.coefficients.scan import Scan
-from layerfem.expressions.arithmetic import DOUBLES, Array
-from layerfem.expressions.evaluator import Coordinate, Evaluator
-from layerfem.expressions.intervals import INTERVALS, Interval
-from layerfem.expressions.symbols import U
-from layerfem.expressions.tape import COORDINATES, Stage, Step, Tape
-from layerfem.fem.tensor.axis import Samples, chebyshev, gauss, lobatto, tabulate
-from layerfem.fem.tensor.equation import Equation
-from layerfem.fem.tensor.fields import Grids
+from layerfem.coefficients.poles import TYPICAL_VALUE
+from layerfem.coefficients.remainders import Remainders
+from layerfem.coefficients.roots import find_zeros, inner_lines
+from layerfem.expressions.arithmetic import DOUBLES
+from layerfem.expressions.intervals import Interval
+from layerfem.expressions.symbols import Symbol, U, X, Y
+from layerfem.fem.tensor.axis import Samples, gauss
+from layerfem.fem.tensor.equation import Equation, Side
+from layerfem.fem.tensor.fields import Field, Grids
 from layerfem.fem.tensor.formulas import Formulas
-from layerfem.fem.tensor.layers import least_rate
+from layerfem.fem.tensor.layers import layer_widths, least_rate
+from layerfem.fem.tensor.remainders import EnclosedTerm
 from layerfem.fem.tensor.singularities import check_poles
-from layerfem.mesh.refinement import cut_both, with_anchors
-from layergrid.grid import Grid
+from layerfem.mesh.refinement import with_anchors
+from layerfem.mesh.resolution import resolve
+from layergrid.grid import Floats, Grid
 
 MAX_CELLS = 128
-MAX_LEVELS = 40
-_FEW_BOXES = 24
-_ORDINARY_LOSS = 1e-12
-SWITCHES = ("negative", "abs", "min", "max")
 
-type Span = tuple[float, float]
-"""Two fractions of the way through a cell."""
+# Heuristics. They steer the search, and no error bound depends on them.
+_ROUGH = 1e-4  # Before any solve: the remainder, over the term's size in a cell, that is cut.
+_FLAT = 1e-14  # Unless it is below this, over the term's largest size.
+_AT_SINGULAR_PLACES = 1e-5  # The weight of their cells then, for each digit costs a row of cells.
+_SHARE = 0.05  # After a solve: a remainder's effect, over the error that is asked for.
+_STRIPS = 4.0  # The rows of cells within a layer whose effects may add up.
+_MOMENT = 100.0  # The bound for a thin cell at a fixed side, over its load times its share squared.
+_ORDINARY_LOSS = 1e-12
 
 
 class Scanned(NamedTuple):
-    """Grids on whose cells samples see all of the data, and what they fail to show.
+    """Grids on whose cells samples see all of some terms, and what they fail to show.
 
     Attributes:
         grids: The grids.
         curved: Whether the data kinks or jumps along a curve inside cells.
         unresolved: Where samples may still miss something, as a reason.
-        hidden: How much that can amount to: in the data, or from `scan_data` in the solution.
+        hidden: About how much that can amount to in the solution.
         complete: Whether all kinks and jumps along lines were found.
         rounding: What cancellation in the data can amount to in the solution.
     """
@@ -66,203 +68,138 @@ def scan(
     equation: Equation,
     formulas: Formulas,
     grids: Grids,
-    breakpoints: tuple[Breakpoints, Breakpoints],
+    breakpoints: Sequence[Breakpoints],
+    side: Side | None = None,
 ) -> Scanned:
-    """Refine two grids, which have the places of `breakpoints` as anchors, for some expressions."""
-    state = {U: equation.typical_value + 0.371}
-    plane = Scan(formulas.whole, state)
-    steps = formulas.whole.tape.steps
-    switches = [
-        slot
-        for slot in formulas.whole.tape.slots(Stage.DATA)
-        if len(steps[slot].coordinates) > 1 and steps[slot].operation in SWITCHES
+    """Refine two grids, which have the places of `breakpoints` as anchors, for one expression.
+
+    A constant stands for u. `hidden` is infinite if the expression may be unbounded, else zero.
+    """
+    x, y = (_with_centres(formulas, *each) for each in zip(grids, (X, Y), breakpoints, strict=True))
+    term = EnclosedTerm(formulas, breakpoints, equation.typical_value + TYPICAL_VALUE, side)
+    return _refined(term, (x, y), None)
+
+
+def _with_centres(formulas: Formulas, grid: Grid, symbol: Symbol, pieces: Breakpoints) -> Grid:
+    """Add the zeros of inner terms like x - m as anchors, which keep a feature there accurate."""
+    evaluator, first, last = formulas.whole, pieces.places[0], pieces.places[-1]
+    lines = [
+        s for s in inner_lines(evaluator.tape) if symbol in evaluator.tape.steps[s].coordinates
     ]
-    mixed = [slot for slot in plane.watched.values() if len(steps[slot].coordinates) > 1]
-    refined = []
-    for axis, grid in enumerate(grids):
-        places = _centres(
-            formulas.whole, [*plane.watched.values(), *switches], axis, breakpoints[axis]
-        )
-        if places:
-            grid = with_anchors(grid, places)
-        finer = resolve_features(formulas.parts[axis], grid, breakpoints[axis], {})
-        refined.append(_pruned(formulas, axis, grid, finer))
-    result = Scanned((refined[0], refined[1]))
-    with DOUBLES.active():
-        if mixed:
-            result = _tamed(plane, formulas, result.grids)
-        for slot in switches:
-            result = _followed(plane, formulas, result, slot)
-    return result
-
-
-def _pruned(formulas: Formulas, axis: int, grid: Grid, finer: Grid) -> Grid:
-    """Drop the new nodes where a polynomial on the old cell fits: each costs a row of cells."""
-    if finer.cells == grid.cells:
-        return grid
-    checks = Samples.each(finer, chebyshev(16))
-    nodes = Samples.each(grid, lobatto(16))
-    table = tabulate(16, checks.within(grid).fractions)
-    parents, lively = checks.within(grid).cells, np.zeros(finer.cells, dtype=bool)
-    found = [formulas.parts[axis](DOUBLES, [formulas.coordinate(axis, s)]) for s in (nodes, checks)]
-    with DOUBLES.active():
-        for few, many in zip(*found, strict=True):
-            fitted = np.einsum(
-                "pk,pk->p", table, np.broadcast_to(few, len(nodes)).reshape(grid.cells, -1)[parents]
-            )
-            size = np.max(np.abs(many), where=np.isfinite(many), initial=0)
-            lively |= ~(np.abs(fitted - many) <= 2e-14 * size).reshape(finer.cells, -1).all(axis=1)
-    kept = np.flatnonzero(lively[:-1] | lively[1:]) + 1
-    index, offsets = (
-        np.append(grid.index, finer.index[kept]),
-        np.append(grid.offsets, finer.offsets[kept]),
-    )
-    return Grid.from_offsets(grid.anchors, index, offsets)
-
-
-def _centres(
-    evaluator: Evaluator, slots: list[int], axis: int, breakpoints: Breakpoints
-) -> list[Fraction]:
-    """The zeros of terms like x - m in some steps, where an anchor keeps a feature accurate."""
-    tape, (first, last) = evaluator.tape, (breakpoints.places[0], breakpoints.places[-1])
-    terms = set(tape.read_after(Stage.AFFINE)).intersection(tape.needed_by(slots))
-    zeros = {
-        zero
-        for slot in terms
-        if tape.steps[slot].coordinates == {COORDINATES[axis]}
-        for zero in find_zeros(evaluator, slot, (first, last))[0]
-    }
+    zeros = {zero for slot in lines for zero in find_zeros(evaluator, slot, (first, last))[0]}
     # A zero that only rounding parts from a cut would make a cell of no width.
     apart = (last - first) / 10**200
-    return sorted(z for z in zeros if all(abs(z - place) > apart for place in breakpoints.places))
+    places = sorted(z for z in zeros if all(abs(z - place) > apart for place in pieces.places))
+    return with_anchors(grid, places) if places else grid
 
 
-def _along(formulas: Formulas, axis: int, grid: Grid, span: Span, pick: Any) -> Coordinate:
-    """The part of each cell between two fractions, shaped by the index `pick`."""
-    # Measured from the end that is nearer to its anchor, which may be the anchor itself.
-    end = np.abs(grid.offsets[1:]) < np.abs(grid.offsets[:-1])
-    at = formulas.coordinate(axis, Samples(grid, np.arange(grid.cells), end.astype(float)))
-    offsets = Interval(*((at.offsets + (t - end) * grid.widths)[pick] for t in span))
-    subinterval = None if at.subinterval is None else at.subinterval[pick]
-    return Coordinate(at.anchors, at.index[pick], offsets, at.probes, subinterval)
+def _refined(
+    term: EnclosedTerm, grids: Grids, allowed: float | None, widths: Sequence[float] = (0.0, 0.0)
+) -> Scanned:
+    """Cut until samples miss no more of the term than is allowed, or a small share of its size."""
+    if term.is_polynomial:
+        return Scanned(grids)
+    rough = False
 
-
-def boxes(formulas: Formulas, grids: Grids, x: Span, y: Span) -> list[Coordinate]:
-    """The part of each cell between the two fractions `x` and the two fractions `y`."""
-    across = _along(formulas, 0, grids[0], x, np.s_[:, None])
-    return [across, _along(formulas, 1, grids[1], y, np.s_[None, :])]
-
-
-def margin(step: Step, ranges: list[Any]) -> Interval:
-    """The quantity whose sign picks the branch of a switch."""
-    first, *second = (ranges[argument] for argument in step.arguments)
-    return INTERVALS.sub(first, *second) if second else first
-
-
-def _enclose(plane: Scan, formulas: Formulas, grids: Grids, x: Span, y: Span) -> list[Any]:
-    return plane.enclose(boxes(formulas, grids, x, y))
-
-
-def _tamed(plane: Scan, formulas: Formulas, grids: Grids) -> Scanned:
-    """Cut cells until every operation on both coordinates has a tame argument or a flat result."""
-    whole, middle, steps = (0, 1), (0.5, 0.5), plane.tape.steps
-    for level in range(MAX_LEVELS + 1):
-        excused: dict[int, Array] = {
-            slot: np.bool_(
-                len(steps[argument].coordinates) < 2 or _is_exponential(plane.tape, argument, slot)
-            )
-            for slot, argument in plane.watched.items()
-        }
-        ranges = _enclose(plane, formulas, grids, whole, whole)
-        if not plane.wild(ranges, excused).any():
-            return Scanned(grids)
-        for s, t in (0, 0), (0, 1), (1, 0), (1, 1):
-            corner = _enclose(plane, formulas, grids, (s, s), (t, t))
-            plane.note_sizes(corner)
-            excused = {slot: excused[slot] | bad for slot, bad in plane.singular(corner).items()}
-        shape = grids[0].cells, grids[1].cells
-        wild, in_x, in_y = (
-            np.broadcast_to(plane.wild(_enclose(plane, formulas, grids, *box), excused), shape)
-            for box in ((whole, whole), (whole, middle), (middle, whole))
+    def enclose(current: dict[Symbol, Grid]) -> Remainders:
+        nonlocal rough
+        found = term.remainders(both := (current[X], current[Y]))
+        magnitudes = found.ranges[0].magnitude
+        size = np.max(magnitudes, where=np.isfinite(magnitudes), initial=0.0)
+        rough = bool((found.along > _ROUGH * size).any())
+        limit, excess, shares = allowed or _FLAT * size, found.along[0], term.shares(both)
+        if not allowed:
+            excess = np.where(excess < _ROUGH * np.fmin(magnitudes, size), 0.0, excess)
+            shares = np.where(shares < 1, _AT_SINGULAR_PLACES * shares, 1.0)
+        if (excess * shares > limit).any() and (term.may_be_rough or (shares < 1).any()):
+            # What samples show is left to them. At a singular place its moment still counts.
+            left = np.where(shares < 1, np.minimum(_MOMENT * shares, 1), 1 - term.may_be_rough)
+            excess = np.fmax(term.unseen(both, excess), left * excess)
+        return Remainders(
+            (excess * np.minimum(shares, _thinness(both, widths)))[None], [Interval.point(limit)]
         )
-        if not wild.any():
-            return Scanned(grids)
-        finer = cut_both(grids, wild & (in_x | ~in_y), wild & (in_y | ~in_x))
-        if level == MAX_LEVELS or max(grid.cells for grid in finer) > MAX_CELLS:
-            break
-        grids = finer
-    fault = "is unbounded, or varies too fast for a tensor mesh to resolve"
-    return _missed(Scanned(grids), wild, ranges[plane.tape.outputs[0]], fault)
 
-
-def _missed(scanned: Scanned, cells: Array, data: Interval, fault: str) -> Scanned:
-    """Add that samples may miss whatever the data does in some cells."""
-    (x, y), (i, j) = scanned.grids, np.argwhere(cells)[0]
-    spread = np.broadcast_to(data.width, cells.shape)[cells]
-    return scanned._replace(
-        unresolved=f"the data near ({x.nodes[i]:.4g}, {y.nodes[j]:.4g}) {fault}",
-        hidden=max(scanned.hidden, float(np.nan_to_num(spread, nan=np.inf, posinf=np.inf).max())),
-    )
-
-
-def _is_exponential(tape: Tape, argument: int, slot: int) -> bool:
-    """Whether a step divides by a power of exp or cosh, which is watched in its own right."""
-    step = tape.steps[argument]
-    base = tape.steps[step.arguments[0]] if step.operation == "powi" else step
-    return tape.steps[slot].operation == "div" and base.operation in ("exp", "cosh")
-
-
-def _followed(plane: Scan, formulas: Formulas, scanned: Scanned, slot: int) -> Scanned:
-    """Refine until samples show each curve on which a step switches, however small it is."""
-    step, grids = plane.tape.steps[slot], scanned.grids
-    for level in range(MAX_LEVELS + 1):
-        ranges = _enclose(plane, formulas, grids, (0, 1), (0, 1))
-        low, high = margin(step, ranges)
-        undecided = ~((low >= 0) | (high <= 0))
-        if not undecided.any():
-            return scanned
-        centres = margin(step, _enclose(plane, formulas, grids, (0.5, 0.5), (0.5, 0.5)))
-        unseen = undecided & ~(_near(centres.high < 0) & _near(centres.low > 0))
-        if step.operation != "negative":  # A kink that only rounding reaches changes nothing.
-            unseen &= ~(np.minimum(-low, high) < _ORDINARY_LOSS * (high - low))
-        chosen = unseen if undecided.sum() > _FEW_BOXES else undecided
-        finer = cut_both(grids, chosen, chosen)
-        if not chosen.any() or level == MAX_LEVELS or max(g.cells for g in finer) > MAX_CELLS:
-            break
-        grids = finer
-    scanned = scanned._replace(grids=grids, curved=True)
-    if not unseen.any():
+    found = resolve(enclose, {X: grids[0], Y: grids[1]}, 1.0, MAX_CELLS)
+    scanned = Scanned((found.grids[X], found.grids[Y]), curved=rough and term.switches_in_space)
+    if not found.failed.any():
         return scanned
-    fault = "may switch in a strip that is too thin for a tensor mesh to show"
-    return _missed(scanned, unseen, ranges[plane.tape.outputs[0]], fault)
+    (x, y), hidden = found.places[:, 0], np.inf if np.isinf(found.found.along).any() else 0.0
+    return scanned._replace(unresolved=_fault(x, y, hidden), hidden=hidden)
 
 
-def _near(cells: Array) -> Array:
-    """The cells within two steps of these: intervals overestimate by about that much."""
-    return np.lib.stride_tricks.sliding_window_view(np.pad(cells, 2), (5, 5)).any(axis=(2, 3))
+def _thinness(grids: Grids, widths: Sequence[float]) -> Floats:
+    """By cell: about the share of its effect that a load keeps if it is thinner than the layers."""
+    x, y = (
+        grid.widths / np.maximum(grid.widths, w / _STRIPS)
+        for grid, w in zip(grids, widths, strict=True)
+    )
+    return np.minimum.outer(x, y)
 
 
 def scan_data(equation: Equation, grids: Grids) -> Scanned:
     """Refine two grids for the equation and its boundary conditions.
 
     Raises:
-        InputError: If the data has a pole, or a feature whose effect cannot even be bounded.
+        InputError: If the data has a pole.
     """
-    for side in equation.sides:
-        grids = scan(
-            equation, equation.formulas(side.term.value), grids, equation.breakpoints
-        ).grids
-    scanned = scan(
-        equation, equation.formulas(equation.terms.lower.value), grids, equation.breakpoints
-    )
-    check_poles(equation, scanned.grids)
-    hidden = scanned.hidden
-    if hidden:
-        hidden = hidden / rate if (rate := least_rate(equation)) else np.inf
-    if hidden == np.inf:
-        equation.refuse(f"{scanned.unresolved}; remove the pole, or widen the feature")
+    curved, unresolved = False, ""
+    for side in (*equation.sides, None):
+        term = side.term if side else equation.terms.lower
+        found = scan(equation, equation.formulas(term.value), grids, equation.breakpoints, side)
+        if found.unresolved and not term.linear:
+            continue  # The constant that stands for u may be at fault; the solution will tell.
+        if found.hidden:
+            equation.refuse(f"{found.unresolved}; remove the pole, or widen the feature")
+        grids, curved, unresolved = (
+            found.grids,
+            curved or found.curved,
+            unresolved or found.unresolved,
+        )
+    check_poles(equation, grids)
     complete = all(breakpoints.complete for breakpoints in equation.breakpoints)
-    return scanned._replace(hidden=hidden, complete=complete, rounding=_cancellation(equation))
+    return Scanned(grids, curved, unresolved, 0.0, complete, _cancellation(equation))
+
+
+def scan_solution(equation: Equation, w: Field, target: float, *, refine: bool) -> Scanned:
+    """What samples miss of the terms with w put in; with `refine`, grids on which it is small."""
+    grids, reason, hidden = w.grids, "", 0.0
+    for side in (*equation.sides, None):
+        split = (side.term if side else equation.terms.lower).value
+        term = EnclosedTerm(equation.formulas(split), equation.breakpoints, w, side)
+        found, gain = term.remainders(w.grids), _gain(equation, side)
+        widths = [0.0 if side else layer_widths(equation, axis)[0] for axis in (0, 1)]
+        shares = np.minimum(term.shares(w.grids), _thinness(w.grids, widths))
+        if gain * found.along.max() <= _SHARE * target:
+            continue
+        effects = gain * term.unseen(w.grids, found.along[0]).sum(axis=0) * shares
+        hidden += effects.max()
+        if effects.max() > target:
+            i, j = np.unravel_index(effects.argmax(), effects.shape)
+            reason = _fault(w.grids[0].nodes[i], w.grids[1].nodes[j], effects.max())
+        if (
+            refine
+            and not (finer := _refined(term, grids, _SHARE * target / gain, widths)).unresolved
+        ):
+            grids = finer.grids
+    return Scanned(grids, unresolved=reason, hidden=float(hidden))
+
+
+def _fault(x: float, y: float, effect: float) -> str:
+    fault = "a pole, or is unbounded" if effect == np.inf else "a peak or strip too thin to mesh"
+    return f"near ({x:.4g}, {y:.4g}) a term has {fault}"
+
+
+def _gain(equation: Equation, side: Side | None) -> float:
+    """About the most that a unit change of a term does to the solution."""
+    if side is None:
+        slowest = min(np.divide(equation.diffusion, np.square(equation.lengths)))
+        return 1 / (least_rate(equation) or slowest)
+    if side.fixed:
+        return (
+            1
+            / np.abs(equation.on_side(side.term.slope, side, equation.probes[1 - side.axis])).min()
+        )
+    return 2 * layer_widths(equation, side.axis)[1] / equation.diffusion[side.axis]
 
 
 def _cancellation(equation: Equation) -> float:

@@ -3,59 +3,63 @@
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import NDArray
 
+from layerfem.coefficients.poles import TYPICAL_VALUE
 from layerfem.fem.tensor.axis import Samples
 from layerfem.fem.tensor.equation import Equation
 from layerfem.fem.tensor.fields import Grids
 from layergrid.grid import Floats, Grid
 
-_ANY_VALUE = 0.371
+_NEAR = 1e-100, 1e-120, 1e-140
+"""Distances from a place, relative to a subinterval, that are far inside any layer."""
 
 
 def check_poles(equation: Equation, grids: Grids) -> None:
-    """Refuse data that is unbounded on a line through an anchor, or where two such lines cross."""
+    """Refuse data that is unbounded on a line through an anchor, or where two such lines cross.
 
-    def sizes(x: Samples, y: Samples) -> Floats:
-        g = equation.evaluate(equation.terms.lower.value, x, y, equation.typical_value + _ANY_VALUE)
-        return np.broadcast_to(np.abs(g), (len(x), len(y)))
+    A flux may be unbounded, if it has an integral.
+    """
+    u = equation.typical_value + TYPICAL_VALUE
 
-    # Far inside any layer, only a pole can still grow.
-    for axis, breakpoints in enumerate(equation.breakpoints):
-        if breakpoints.singular:
-            _check_sides(equation, axis, grids[axis])
-            close = [_beside_anchors(grids[axis], share) for share in (1e-100, 1e-140)]
-            pairs = [(equation.probes[0], c) if axis else (c, equation.probes[1]) for c in close]
-            farther, nearer = (sizes(*pair) for pair in pairs)
-            growing = ((nearer > 1.1 * farther) | np.isinf(nearer)).sum(axis=1 - axis)
-            for k in np.flatnonzero(growing > 2).tolist():
-                if (place := _anchor(close[0], k)) in breakpoints.singular:
-                    _refuse_pole(equation, f"{'xy'[axis]} = {float(place):.12g}")
+    def term(x: Samples, y: Samples) -> Floats:
+        return np.broadcast_to(
+            equation.evaluate(equation.terms.lower.value, x, y, u), (len(x), len(y))
+        )
+
+    for axis, pieces in enumerate(equation.breakpoints):
+        if not pieces.singular:
+            continue
+        close = [_beside_anchors(grids[axis], share) for share in _NEAR]
+        with np.errstate(all="ignore"):
+            lines = [
+                term(equation.probes[0], c).T if axis else term(c, equation.probes[1])
+                for c in close
+            ]
+            poles = {"": _grows(lines, 0.99).sum(axis=1) > 2}
+            for side in (side for side in equation.sides if side.axis != axis):
+                values = [
+                    equation.on_side(side.term.value, side, c, u * (not side.fixed)) for c in close
+                ]
+                poles[f" on {equation.name_of(side)}"] = _grows(
+                    values, 0.99 if side.fixed else 1e19
+                )
+        for where, found in poles.items():
+            for k in np.flatnonzero(found).tolist():
+                if (place := _anchor(close[0], k)) in pieces.singular:
+                    _refuse_pole(equation, f"{'xy'[axis]} = {float(place):.12g}{where}")
     points = [[_beside_anchors(grid, share) for grid in grids] for share in (1e-6, 1e-12, 1e-60)]
-    far, near, nearest = (sizes(x, y) for x, y in points)
-    inner = np.median(sizes(*equation.probes))
+    far, near, nearest = (np.abs(term(x, y)) for x, y in points)
+    inner = np.median(np.abs(term(*equation.probes)))
     for i, j in np.argwhere((near > 1e3 * np.maximum(far, inner)) & (nearest > 1e20 * near)):
         x, y = _anchor(points[0][0], i), _anchor(points[0][1], j)
         _refuse_pole(equation, f"(x, y) = ({float(x):.12g}, {float(y):.12g})")
 
 
-def _check_sides(equation: Equation, axis: int, grid: Grid) -> None:
-    """Refuse values that are unbounded along an axis, and fluxes that have no integral."""
-    close = [_beside_anchors(grid, share) for share in (1e-20, 1e-40, 1e-60)]
-    state = equation.typical_value + _ANY_VALUE
-    for side in filter(lambda side: side.axis != axis, equation.sides):
-        with np.errstate(all="ignore"):
-            far, near, nearest = (
-                equation.on_side(side.term.value, side, s, 0.0 if side.fixed else state)
-                for s in close
-            )
-            # Equal steps are a logarithm; a flux may grow like any power short of 1/distance.
-            first, last = np.abs(near - far), np.abs(nearest - near)
-            growing = last > (0.99 if side.fixed else 1e19) * first + 1e-14 * np.abs(near)
-        for k in np.flatnonzero(growing | np.isinf(nearest)).tolist():
-            if (place := _anchor(close[0], k)) in equation.breakpoints[axis].singular:
-                _refuse_pole(
-                    equation, f"{'xy'[axis]} = {float(place):.12g} on {equation.name_of(side)}"
-                )
+def _grows(values: list[Floats], ratio: float) -> NDArray[np.bool_]:
+    """Where the second step at `_NEAR` is that many times the first: 1 for log(d), 1e20 for 1/d."""
+    far, near, nearest = values
+    return np.isinf(nearest) | (abs(nearest - near) > ratio * abs(near - far) + 1e-14 * abs(near))
 
 
 def _beside_anchors(grid: Grid, share: float) -> Samples:
