@@ -88,7 +88,9 @@ class CollocationEstimator:
         """Refuse a faint pole: on the graded cells beside it, the steps of w do not shrink."""
         space, count = self._space, len(self._space.problem.unknowns)
         values, steps = np.abs(w.doubles[:count, :, 0]), np.abs(w.doubles[:count, :, 1])
-        for node in np.flatnonzero(at_places(w.grid, space.equations.breakpoints.singular)):
+        for node in np.flatnonzero(
+            at_places(w.grid, space.equations.breakpoints.singular)
+        ).tolist():
             for cells in node + np.arange(1, 5), node - np.arange(2, 6):
                 if cells.min() >= 0 and cells.max() < w.grid.cells:
                     clear = steps[:, cells] > _CLEAR_STEP * w.arithmetic.epsilon * values[:, cells]
@@ -209,7 +211,7 @@ def amplified_rounding(jacobian: CondensedJacobian, w: Trajectory, *, data: bool
 def _evaluation_rounding(jacobian: CondensedJacobian, w: Trajectory) -> Floats:
     """By row, cell and Gauss point: half the width of the enclosure of the equation."""
     system, form = jacobian.system, jacobian.system.equations.form
-    where = replace(system.points, offsets=rounding_of(system.points.offsets))
+    where = replace(system.points, offsets=rounding_of(np.asarray(system.points.offsets)))
     state = {symbol: Interval(value, value) for symbol, value in system.state(w.doubles).items()}
     terms = system.equations.evaluator(form.terms.values)(INTERVALS, [where], state)
     widths = np.zeros((form.size, w.grid.cells, w.degree))

@@ -79,6 +79,10 @@ class Solver[F: Approximation]:
         """The function that Newton's method takes from an earlier solution."""
         return cast(F, start.field)
 
+    def shown(self, w: F) -> DiscreteFunction:
+        """What a `Solution` holds of a function."""
+        return cast(DiscreteFunction, w)
+
     def subject(self, w: F) -> Subject:
         """A function as the outputs read it."""
         return Subject(cast(DiscreteFunction, w))
@@ -129,7 +133,7 @@ class Solver[F: Approximation]:
 
     def solution(
         self,
-        field: F | DiscreteFunction,
+        field: F,
         errors: Floats | None = None,
         estimate: ErrorEstimate[F] | None = None,
         failure: str = "",
@@ -141,7 +145,7 @@ class Solver[F: Approximation]:
         )
         return Solution(
             problem=problem,
-            field=cast(DiscreteFunction, field),
+            field=self.shown(field),
             error=max(by_name.values(), default=None),
             errors=by_name,
             guarantee=estimate.guarantee if estimate else None,

@@ -25,6 +25,7 @@ from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.extended import Extended
 from layerfem.fem.interval.field import Field
 from layerfem.options import SolverOptions
+from layerfem.problem.domains import Box
 from layerfem.problem.model import Condition, Model, Side
 from layerfem.problem.problem import Problem
 from layerfem.problem.unbounded import truncated
@@ -145,6 +146,7 @@ def _given(model: Model, end: int, order: int = 0) -> dict[int, Expr]:
 @lru_cache(maxsize=16)
 def _with_tails(model: Model, power: Fraction) -> Model:
     """The model with x u' + p (u - limit) = 0 at infinity, and the outputs at finite points."""
+    assert isinstance(model.domain, Box)
     conditions, ends = list(model.conditions), model.domain.ends[0]
     for end in (end for end in (0, 1) if ends[end] is None):
         side, values = Side(0, end), _given(model, end)

@@ -56,18 +56,13 @@ class UnboundedSolver:
             SolverError: If none is even roughly right.
         """
         settling, done = self._settling, self._settling.done
-        places = [
-            *settling.data.places,
-            *(place_of(self.problem, point)[0] for _, point in self.problem.model.point_values),
-            *(exact_point(point[0]) for point in getattr(self.options, "at", ())),
-        ]
-        reach = _FIRST_REACH * _power_of_two(
-            max([1, *(abs(p) for p in places if abs(p) < math.inf)])
-        )
+        places: list[Fraction | float] = [1, *settling.data.places]
+        places += [place_of(self.problem, point)[0] for _, point in self.problem.model.point_values]
+        places += [exact_point(point[0]) for point in self.options.at]
+        furthest = max(abs(float(p)) for p in places if abs(p) < math.inf)
+        reach = _FIRST_REACH * _power_of_two(furthest)
         if reach > HORIZON / _RATIO**2:
-            raise InputError(
-                f"a point beyond {reach / _FIRST_REACH / 2:.0e} is too far out; rescale"
-            )
+            raise InputError(f"the point {furthest:.0e} is too far out; rescale")
         earlier = None
         if start is not None and isinstance(start.field, Extended):
             earlier = Cut(float(max(map(abs, start.field.ends))), start, start.field)
@@ -108,7 +103,7 @@ class UnboundedSolver:
         model = truncated_model(self.problem.model)
         if self._form.linear or model.guess or model.constants or model.is_two_point:
             return None
-        nearest = 2 * max([_SHORTEST, *map(abs, self._settling.data.places)])
+        nearest = 2 * max([_SHORTEST, *(abs(float(p)) for p in self._settling.data.places)])
         plain, short, found = replace(self.problem.model, outputs={}), reach, None
         with suppress(SolverError):
             while short / _RATIO > nearest:

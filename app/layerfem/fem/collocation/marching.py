@@ -56,7 +56,8 @@ def marched(equations: FirstOrderEquations, start: Trajectory, end: int) -> Traj
         rtol=_TOLERANCE,
         atol=_TOLERANCE * _FLOOR * size,
     )
-    offsets, pieces = [first], []
+    offsets: list[float] = [first]
+    pieces: list[Callable[[float], Floats]] = []
     while stepper.status == "running" and len(pieces) < _MAX_STEPS:
         stepper.step()
         if (
