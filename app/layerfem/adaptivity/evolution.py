@@ -78,7 +78,7 @@ def evolve(equations: TransientEquations, goal: Goal, report: Report | None = No
                 if excess <= 1:
                     return best
             # Time errors alone may fall further than those in space, which end at rounding.
-            within_reach = accuracy.space / _FINEST * (30 if worth_a_bound else 0.1)
+            within_reach = accuracy.space / _FINEST * (30 if worth_a_bound else 0.02)
             if finer and 1 < excess < min(0.5 * last_bound, within_reach):
                 share, last_bound = share * _RESERVE / excess, excess
                 continue

@@ -31,6 +31,7 @@ from layerfem.problem.compiled import Entry, Terms
 from layerfem.problem.model import Condition, Side
 from layerfem.problem.problem import Problem
 
+_POLYNOMIAL = "input", "add", "sub", "neg", "mul", "powi", "select"
 _SWITCHES = "abs", "min", "max", "negative"
 
 
@@ -180,6 +181,16 @@ class TransientEquations:
         tape = self.weak.values
         steps = (tape.steps[slot] for slot in tape.slots(Stage.DATA))
         return any(s.operation in _SWITCHES and len(s.coordinates) > 1 for s in steps)
+
+    @cached_property
+    def is_polynomial_in_unknowns(self) -> bool:
+        """Whether the unknowns enter the equations only through sums, products and whole powers."""
+        tape = self.weak.values
+        return all(
+            step.operation in _POLYNOMIAL
+            or (step.operation == "div" and tape.steps[step.arguments[1]].stage < Stage.STATE)
+            for step in (tape.steps[slot] for slot in tape.slots(Stage.STATE))
+        )
 
     @cached_property
     def diffusion(self) -> Terms:

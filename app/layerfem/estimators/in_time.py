@@ -1,7 +1,7 @@
 """The global error of a time-dependent solution: a bound if a theorem applies, else an estimate."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from layerfem.estimators.slab_residual import SlabResidual, jump_into, sample_ti
 from layerfem.fem.interval.sampling import sampling_table
 from layerfem.fem.interval.slab import Slab
 from layergrid.grid import Floats
+
+if TYPE_CHECKING:
+    from layerfem.estimators.weight import Weight
 
 _TUBE = 10.0
 """Heuristic: the radius of the tube for nonlinear terms, in tolerances. It is checked to hold Z."""
@@ -60,7 +63,30 @@ def structural_obstacle(equations: TransientEquations) -> str:
 
 
 def bound(equations: TransientEquations, slabs: Sequence[Slab], allowed: Floats) -> Errors:
+    """The lowest bound found. For a linear scalar problem, a weighted barrier is tried too."""
+    found = _bound(equations, slabs, allowed)
+    simple = equations.linear and equations.diffuses == [True] and not equations.periodic
+    if not simple or found.obstacle not in ("", GROWS) or (found.up_to[-1] <= allowed).all():
+        return found
+    some = (SlabResidual(equations, slabs[n]) for n in {len(slabs) // 3, len(slabs) - 1})
+    operators = [SlabBarrier(residual, allowed).operators[0] for residual in some]
+    if all(np.nanmin(o.c.low) >= 0 and o.losses.max() <= 0 for o in operators):
+        return found
+    from layerfem.estimators.weight import find_weight  # It loads SciPy's optimisers.
+
+    weight = find_weight(operators, sum(slab.mesh.length for slab in slabs))
+    weighted = _bound(equations, slabs, allowed, weight) if weight else found
+    return weighted if weighted.up_to[-1] < found.up_to[-1] else found
+
+
+def _bound(
+    equations: TransientEquations,
+    slabs: Sequence[Slab],
+    allowed: Floats,
+    weight: "Weight | None" = None,
+) -> Errors:
     """The lower of the bounds from a barrier and, for a conservation law, from its potential."""
+    least, most = weight.extremes if weight else (1.0, 1.0)
     radius, duration = _TUBE * allowed, sum(slab.mesh.length for slab in slabs)
     heights, in_tube = np.full((len(slabs), equations.size), np.inf), True
     conserves, balances, roundings = is_conservation_law(equations), [], []
@@ -69,20 +95,22 @@ def bound(equations: TransientEquations, slabs: Sequence[Slab], allowed: Floats)
         residual = SlabResidual(equations, slab)
         jump, before = jump_into(equations, slab, before), slab.end
         roundings.append(residual.rounding)
+        if residual.hides_peak(allowed):
+            return Errors(heights, "a nonlinear term may peak between the samples of the solution")
         if conserves:
             balances.append(balance(residual, jump, float(radius[0])))
         if not (carried <= (1 if conserves else _HOPELESS) * allowed).all():
             if conserves:
                 continue
             return Errors(heights, obstacle or GROWS)
-        barrier = SlabBarrier(residual, radius)
+        barrier = SlabBarrier(residual, radius, weight.sample(residual) if weight else None)
         if not all(operator.is_parabolic for operator in barrier.operators):
             carried, obstacle = carried + np.inf, "the diffusion or the capacity may vanish"
             continue
-        enough = allowed * (slab.mesh.length / duration + 1 / len(slabs)) / 8
-        found = barrier.heights(carried + SAMPLING_ALLOWANCE * jump.height, enough)
-        carried = found.at_end + residual.misplacement[:, -1].max(axis=(1, 2))
-        heights[n], in_tube = found.during, in_tube and found.in_tube
+        enough = allowed * (slab.mesh.length / duration + 1 / len(slabs)) / 8 / most
+        found = barrier.heights(carried + SAMPLING_ALLOWANCE * jump.height / least, enough)
+        carried = found.at_end + residual.misplacement[:, -1].max(axis=(1, 2)) / least
+        heights[n], in_tube = most * found.during, in_tube and found.in_tube
     heights = np.maximum.accumulate(np.nan_to_num(heights, nan=np.inf, posinf=np.inf))
     if conserves:
         other = conservation_bound(balances, equations.length, periodic=bool(equations.periodic))

@@ -45,9 +45,13 @@ class SlabBarrier:
         residual: The residual of w.
         radius: For each unknown, how far from w the coefficients of a nonlinear problem must hold.
             For the slope it is this over the cell's width.
+        weight: For a linear scalar problem: φ, φ'/φ and φ''/φ at the samples. The barrier is then
+            one for the error over φ.
     """
 
-    def __init__(self, residual: SlabResidual, radius: Floats) -> None:
+    def __init__(
+        self, residual: SlabResidual, radius: Floats, weight: list[Floats] | None = None
+    ) -> None:
         self.residual, equations = residual, residual.equations
         size, tube, terms = equations.size, list(residual.enclosures), residual.terms
         self._radius = radius
@@ -61,11 +65,13 @@ class SlabBarrier:
         if any(entry.row >= size for entry in equations.strong.derivatives):
             terms = residual.evaluate(equations.strong, tube)
         partials = residual.partials(equations.strong, tube)
-        self.tube = tube
+        self._weight = weight
         self.operators = [
             SlabOperator(residual, tube, partials, Interval(low, high), i)
             for i, (low, high) in enumerate(zip(terms.low[size:], terms.high[size:], strict=True))
         ]
+        if weight:
+            self.operators[0].weigh(*weight)
         self._pace = residual.slab.mesh.pace(residual.s)
         # In s, the matrix of C' = A C + r. No entry off its diagonal is negative.
         self._matrix = np.zeros((len(residual.s), size + 1, size + 1))
@@ -89,7 +95,7 @@ class SlabBarrier:
         with suppress(SingularError):
             response = responses(self.residual, stiffness)
             for _ in range(_REPAIRS):
-                found, unpaid = self._checked(response(loads), start)
+                found, unpaid = self._checked(self._weighed(response(loads)), start)
                 if (found.at_end / enough).max() < (best.at_end / enough).max():
                     best = found
                 missing = stiff * self._by_cell(unpaid)
@@ -97,6 +103,15 @@ class SlabBarrier:
                     break
                 loads = loads + 3 * missing
         return best
+
+    def _weighed(self, z: Samples) -> Samples:
+        """A response of the problem itself, over the weight. Its load was too small by as much."""
+        if not self._weight:
+            return z
+        weight, slope, curvature = self._weight
+        first = z.slope - slope * z.value
+        parts = z.value, first, z.curvature - 2 * slope * first - curvature * z.value, z.rate
+        return Samples(*(part * (weight.max() / weight) for part in parts))
 
     def _checked(self, z: Samples | None, start: Floats) -> tuple[Heights, Floats]:
         """Complete a shape to a barrier. Also return what the shape left unpaid."""
@@ -114,7 +129,7 @@ class SlabBarrier:
             if z is not None:
                 rest = rest + _POLYNOMIAL_ALLOWANCE * z.value.max(axis=(2, 3)).T
             during = constants.max(axis=0) + rest.max(axis=0)
-            loses = [o.diffuses and (o.q.low < 0).any() for o in self.operators]
+            loses = [bool((o.losses > 0).any()) for o in self.operators]
             if (during <= ceiling)[loses].all():
                 break
             ceiling = 2 * during

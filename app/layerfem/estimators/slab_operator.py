@@ -91,6 +91,19 @@ class SlabOperator:
         if self.diffuses:
             self._set_nodes(tube)
 
+    def weigh(self, weight: Floats, slope: Floats, curvature: Floats) -> None:
+        """Become the operator of the error over a weight φ, given as φ, φ'/φ and φ''/φ."""
+        drift, bend = _times(slope, self.b), _times(-curvature, self.k)
+        self.c = INTERVALS.add(self.c, INTERVALS.add(drift, bend))
+        self.b = INTERVALS.add(self.b, _times(-2 * slope, self.k))
+        self.demand = self.demand / weight
+        # At a plain node the two sides cancel, since φ is smooth.
+        outward = _NORMAL * slope[..., ENDS] * np.ones((1, self.shape[1], 2))
+        plain = np.setdiff1d(np.arange(1, self.shape[1]), self.residual.at_breakpoints)
+        outward[:, plain, 0] = outward[:, plain - 1, 1] = 0.0
+        self.q = INTERVALS.add(self.q, _times(outward, self.p))
+        self.defects = self.defects / np.append(weight[..., 0], weight[:, -1:, -1], axis=1)
+
     def _set_nodes(self, tube: list[Interval]) -> None:
         residual, equations, i = self.residual, self.residual.equations, self.i
         shape = *self.shape[:2], 2
@@ -144,11 +157,12 @@ class SlabOperator:
         """Cusps A (1 - |x - node|/reach)^2 for a barrier of z and a constant, below a ceiling."""
         if not self.diffuses:
             return Cusps(0.0, np.zeros(()), np.zeros(()), 0.0)
-        sides = np.maximum(-self.q.low, 0.0) * ceiling
+        deficits = self.defects + np.where(self.losses > 0, self.losses * ceiling, 0.0)
         if z is not None:
-            sides -= _least(self.p, _NORMAL * z.slope[self.i][..., ENDS])
-            sides -= np.maximum(self.q.low, 0.0) * z.value[self.i][..., ENDS]
-        deficits = np.maximum(self.defects + self._at_nodes(sides), 0.0)
+            deficits -= self._at_nodes(_least(self.p, _NORMAL * z.slope[self.i][..., ENDS]))
+            values = np.append(z.value[self.i][..., 0], z.value[self.i][:, -1:, -1], axis=1)
+            deficits -= np.maximum(-self.losses, 0.0) * values
+        deficits = np.maximum(deficits, 0.0)
         reach, costs = self._geometry
         heights = deficits / self._at_nodes(2 * self.p.low / reach)
         lift = 0.0
@@ -162,6 +176,11 @@ class SlabOperator:
         slopes = 2 * (left / reach[..., 0] + right / reach[..., 1])
         cost = left[:, None] * costs[0] + right[:, None] * costs[1]
         return Cusps(float(tallest.max()), slopes, cost, lift)
+
+    @cached_property
+    def losses(self) -> Floats:
+        """By time and node: how much a constant 1 may take from L there."""
+        return -self._at_nodes(self.q.low) if self.diffuses else np.zeros(())
 
     @cached_property
     def stiffness(self) -> Floats:

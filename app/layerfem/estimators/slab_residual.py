@@ -35,6 +35,9 @@ FIRST_SAMPLE = 1e-8
 _ROUNDING = 6 * DOUBLES.epsilon
 """Of a sum over modes in s and in x: the two tables, the two sums, and the width."""
 
+_PEAK = 8.0
+"""Heuristic: room for what intervals overestimate."""
+
 
 class Samples(NamedTuple):
     """A function, its two derivatives in x, and that in t, by unknown, time, cell and point."""
@@ -153,6 +156,32 @@ class SlabResidual:
             where, state = self.where, state_for(terms.jacobian, enclosures[:3])
         return self.equations.jacobian(terms, INTERVALS, where, state)
 
+    def hides_peak(self, allowed: Floats) -> bool:
+        """Whether a nonlinear term may have a peak or a pole between the sampled values of w.
+
+        Its derivatives over all values between neighbouring samples are then far above those at
+        the samples. What cannot add a thousandth of the allowed error does not count.
+        """
+        equations, size = self.equations, self.equations.size
+        if equations.is_polynomial_in_unknowns:
+            return False
+        hulls = [
+            Interval(_between(np.minimum, e.low), _between(np.maximum, e.high))
+            for e in self.enclosures
+        ]
+        narrow, wide = (self.partials(equations.weak, e) for e in (self.enclosures, hulls))
+        duration = float(equations.span[1] - equations.span[0])
+        for (row, j, order), value in wide.items():
+            seen = np.broadcast_to(narrow[Entry(row, j, order)].magnitude, hulls[0].low.shape[1:])
+            seen = seen.max(axis=(0, 2), where=self.valid[None], initial=0.0, keepdims=True)
+            calm = value.magnitude <= _PEAK * seen
+            if size <= row < 2 * size:
+                effect = value.magnitude * hulls[order].width[j] / self.terms.mignitude[row]
+                calm = calm | (effect * duration < 1e-3 * allowed[row - size])
+            if not (calm | ~self.valid).all():
+                return True
+        return False
+
     @cached_property
     def rounding(self) -> Floats:
         """For each unknown: how far a computed value may be from w, as x and t are rounded too."""
@@ -177,6 +206,14 @@ class SlabResidual:
         ]
         times = time_coordinate(self.equations, self.slab.mesh, self.s)
         return _rounded({T: times}), state_for(tape, joined)
+
+
+def _between(extreme: np.ufunc, samples: Floats) -> Floats:
+    """The extreme of each sample and the next, in time and in the cell."""
+    for axis in 1, 3:
+        following = np.minimum(np.arange(samples.shape[axis]) + 1, samples.shape[axis] - 1)
+        samples = extreme(samples, samples.take(following, axis))
+    return samples
 
 
 def _rounded(where: dict[Symbol, Coordinate]) -> dict[Symbol, Coordinate]:

@@ -143,13 +143,19 @@ def _sampled(solution: Solution, places: Sequence[Place]) -> tuple[Array, list[A
         return decimal_text(meaningful(to_decimal(value, solution.digits), error))
 
     points = list(np.array([place.coordinates for place in places], dtype=object).T)
+    # After a blow-up there are no values.
+    late = points[-1] > getattr(field, "end", np.inf)
+    points[-1] = np.where(late, solution.times[-1], points[-1]) if late.any() else points[-1]
     slopes = [
         first_derivative(field, problem, solution.errors, points, axis)
         for axis in (0, None if problem.dimension == 1 else 1)
     ]
     as_text = np.vectorize(text, [object])
     values = as_text(field.evaluate(points, (0,) * len(points)), 0.0)
-    return values, [as_text(*slope) for slope in slopes], [slope.errors for slope in slopes]
+    derivatives = [as_text(*slope) for slope in slopes]
+    for column in values, *derivatives:
+        column[:, late] = None
+    return values, derivatives, [np.where(late, np.nan, slope.errors) for slope in slopes]
 
 
 def _with_doubt(number: str | None, error: float) -> str | None:

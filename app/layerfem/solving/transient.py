@@ -107,7 +107,7 @@ class TransientSolver:
         """A history with its errors. If it ends early, so do the times."""
         history, errors = found.history, found.errors.tolist()
         times = [time for time in self.times if time <= history.end]
-        if len(times) < len(self.times):
+        if self.problem.time and history.end < self.problem.time[1]:
             times.append(history.end)
         return Solution(
             problem=self.problem,
