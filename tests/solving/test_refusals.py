@@ -49,7 +49,7 @@ def test_pure_neumann(source):
 
 
 def test_no_solution_past_a_fold():
-    with pytest.raises(lf.SolverError, match="may not exist"):
+    with pytest.raises(lf.SolverError, match=r"folds at about 1\.14"):
         lf.solve(problem_from("u'' + 4*exp(u) = 0"))
 
 
@@ -70,3 +70,8 @@ def test_no_solution_past_a_fold():
 def test_bad_settings(options, message):
     with pytest.raises(lf.InputError, match=message):
         lf.solve(lf.load("linss"), **options)
+
+
+def test_a_solution_below_the_range_of_doubles_is_named():
+    solution = lf.solve(problem_from("-u'' = exp(-800*(1 + x))"))
+    assert not solution.converged and "smaller units" in solution.reason

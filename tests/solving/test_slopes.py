@@ -117,3 +117,19 @@ def test_a_slope_that_is_only_rounding_is_not_a_number():
     problem = problem_from("-u'' = 1/sqrt(x + 1e-30)", ["u(0) = 1 + u(1)", "u(1) = 0"])
     at_wall, inside = lf.solve(problem).derivative([0.0, 0.25])
     assert math.isnan(at_wall) and inside == pytest.approx(-2 / 3)
+
+
+@pytest.mark.parametrize(
+    ("equation", "slope"),
+    [
+        ("-u'' = 1/x", lambda x: -math.log(x) - 1),
+        ("-(sqrt(x)*u')' = 1", lambda x: 1 / math.sqrt(9 * x) - math.sqrt(x)),
+    ],
+)
+def test_an_infinite_slope_is_given_no_digits(equation, slope):
+    solution = lf.solve(problem_from(equation))
+    for quantity in "derivative", "flux":
+        assert solution.precise("0", quantity).is_nan()
+    for x in 1e-60, 1e-30, 1e-15, 1e-9, 0.5:
+        assert abs(solution.derivative(x) - slope(x)) <= solution.derivative_error(x)
+    assert solution.derivative_error(0.5) < 1e-5

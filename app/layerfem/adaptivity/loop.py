@@ -29,6 +29,7 @@ _ROUGH = 0.1  # The accuracy of a solve that only finds the solution's size.
 _SPARE_DIGITS = 8
 _RETRY_DIGITS, _RETRY_WORK = 44, 0.1  # Added digits, and the most work, of a second attempt.
 _TINY = float(np.finfo(float).tiny)
+_NEAR_UNDERFLOW = 10 * _TINY
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,6 +211,8 @@ def _in_more_digits[F: Approximation](
 
 
 def _precision_advice(w: Approximation, goal: Goal) -> str:
+    if goal.allowed(w).min() < _NEAR_UNDERFLOW:
+        return "errors below about 1e-307 cannot be held; choose smaller units for the unknowns"
     if goal.digits is not None:
         return f"rounding in {goal.digits} digits is above the tolerance; raise or drop --digits"
     if w.arithmetic is DOUBLES:

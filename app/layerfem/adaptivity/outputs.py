@@ -42,7 +42,7 @@ def shortfall(outputs: dict[str, Output], goal: Goal) -> str:
         if abs(value) <= error and not goal.atol:
             return (
                 f"the output {name} is zero to within its error of {error:.1e}, so no relative"
-                " tolerance can be met; give an absolute one (atol)"
+                " tolerance can be met; give an absolute one (atol), unless it is infinite"
             )
         return (
             f"the output {name} has an error of {error:.1e}, which is above the tolerance; it may"

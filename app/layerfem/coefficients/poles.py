@@ -108,7 +108,8 @@ def symmetric_unknowns(
                 hopeless = _has_no_solution(form, i, condition, pole=remedy == _POLE)
                 equations.refuse(
                     f"the equation for {name} is singular at x = {at}: its data is not finite"
-                    f" there and has no integral, or its diffusion vanishes; {remedy}",
+                    f" there, with a pole of an order above {_STEEPEST}, or its diffusion vanishes;"
+                    f" {remedy}",
                     InadmissibleError if hopeless else InputError,
                 )
             if condition.zero_slope:

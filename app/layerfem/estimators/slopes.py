@@ -1,7 +1,7 @@
 """The slopes of a solution, and an estimate of their error from that of its values."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from decimal import Context, Decimal
 from fractions import Fraction
@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import Equations, equations_of
 from layerfem.coefficients.layers import Width, layer_widths
 from layerfem.errors import InputError
@@ -26,6 +27,9 @@ from layergrid.grid import Floats, Grid, Indices
 
 _FAR_BETTER = 1e4
 """A heuristic: inside the domain a polynomial keeps its own slope, unless that is so much worse."""
+
+_THIN, _ROUGH = 1e-4, 1e-3
+"""Heuristics: a cell's share of the domain, and a slope's relative error, at a singularity."""
 
 
 def first_derivative(
@@ -59,9 +63,10 @@ def first_derivative(
         t = slopes.field.arithmetic.array(t)
         values, spread = slopes.in_cells(cells, t)
         if axis is None:
-            with slopes.field.arithmetic.active():
+            with DOUBLES.active(), slopes.field.arithmetic.active():
                 diffusion = slopes.field.diffusion(problem, cells, t, values)
-                values, spread = -diffusion * values, to_floats(diffusion) * spread
+                values = -diffusion * values
+                spread = np.where(np.isinf(spread), spread, to_floats(diffusion) * spread)
         return Estimated(*(each.reshape(-1, *points[0].shape) for each in (values, spread)))
     values = w.evaluate(points, tuple(int(i == (axis or 0)) for i in range(len(points))))
     steepness = _inverse_estimate(w.degree, _widths(w, problem, points, axis))
@@ -96,7 +101,17 @@ def slopes_of(w: Field, problem: Problem, errors: tuple[float, ...]) -> "Slopes"
         equations = equations_of(problem) if problem.model.is_two_point else None
     except InputError:
         equations = None  # A saved solution may have lost its equation.
-    return Slopes(w, np.array(errors), equations)
+    return Slopes(w, np.array(errors), equations, lambda: _singular_places(problem))
+
+
+def _singular_places(problem: Problem) -> frozenset[Fraction]:
+    """Where the data is not finite, or the factor of a highest derivative vanishes."""
+    from layerfem.fem.collocation.equations import FirstOrderEquations  # Few solutions need it.
+
+    try:
+        return FirstOrderEquations(problem).breakpoints.singular
+    except InputError:
+        return frozenset()
 
 
 def _inverse_estimate(degree: int, widths: Floats) -> Floats:
@@ -140,10 +155,17 @@ class Slopes:
         errors: For each unknown.
         equations: The problem, if it is of second order. Then the slopes at the ends, and where
             cells are too thin to be differentiated, come from the weak residual.
+        singular: Gives the places at which a slope may be infinite.
     """
 
-    def __init__(self, w: Field, errors: Floats, equations: Equations | None) -> None:
-        self.field, self._errors = w, errors
+    def __init__(
+        self,
+        w: Field,
+        errors: Floats,
+        equations: Equations | None,
+        singular: Callable[[], frozenset[Fraction]] = frozenset,
+    ) -> None:
+        self.field, self._errors, self._singular = w, errors, singular
         self._equations = equations if w.grid.cells <= MAX_ADAPTIVE_CELLS else None
 
     def in_cells(self, cells: Indices, t: Array) -> Estimated:
@@ -151,14 +173,15 @@ class Slopes:
         w, share = self.field, to_floats(t)
         values = w.in_cells(cells, t, 1)
         steepness = _inverse_estimate(w.degree, w.grid.widths[cells])
+        own = np.outer(self._errors, steepness) + self._unbounded_slopes(cells, share)
         if self._equations is None:
             # Where rounding is above the slope, and above any plain slope, nothing is known.
             plain = w.sizes[:, None] / w.grid.widths.sum()
             rounding = np.outer(w.arithmetic.epsilon * w.sizes, steepness)
             lost = rounding > np.maximum(np.abs(to_floats(values)), plain)
-            return Estimated(np.where(lost, np.nan, values), np.outer(self._errors, steepness))
+            return Estimated(np.where(lost, np.nan, values), own)
         with DOUBLES.active(), w.arithmetic.active():
-            errors = np.outer(self._errors, steepness) + self._hidden_layers(cells, share)
+            errors = own + self._hidden_layers(cells, share)
             weak = self._fluxes.slopes(cells, t)
             errors = np.fmin(errors, np.abs(to_floats(values - weak.values)) + weak.errors)
             better = weak.errors * _FAR_BETTER < errors
@@ -184,6 +207,32 @@ class Slopes:
         assert self._equations is not None
         w = self.field.converted(DOUBLES)
         return layer_widths(self._equations, w.grid.anchors, state_in(w))[0]
+
+    @cached_property
+    def _steepening(self) -> Array:
+        """By unknown, cell and side: whether the slope may be infinite at that node.
+
+        That is a singular place, towards which a slope with few digits rises in a thin cell.
+        """
+        w, widths = self.field, self.field.grid.widths
+        found = np.zeros((len(self._errors), len(widths), 2), dtype=bool)
+        anchors = at_places(w.grid, frozenset(w.grid.anchors))
+        cells = np.flatnonzero((anchors[:-1] | anchors[1:]) & (widths < _THIN * widths.sum()))
+        ends = [w.arithmetic.array(np.full(len(cells), t)) for t in (0.0, 1.0)]
+        slopes = np.abs(np.stack([to_floats(w.in_cells(cells, t, 1)) for t in ends], axis=-1))
+        errors = np.outer(self._errors, _inverse_estimate(w.degree, widths[cells]))[..., None]
+        found[:, cells] = (slopes > slopes[..., ::-1]) & (errors > _ROUGH * slopes)
+        if found.any():
+            singular = at_places(w.grid, self._singular())
+            found &= np.stack([singular[:-1], singular[1:]], axis=-1)
+        return found
+
+    def _unbounded_slopes(self, cells: Indices, t: Floats) -> Floats:
+        """By unknown: 2 E/d, the slope of an error E that goes like a root of the distance d."""
+        with DOUBLES.active():
+            distances = np.stack([t, 1 - t], axis=-1) * self.field.grid.widths[cells, None]
+            slopes = np.multiply.outer(2 * self._errors, 1 / distances)
+        return np.asarray(slopes.sum(axis=-1, where=self._steepening[:, cells]))
 
     def _hidden_layers(self, cells: Indices, t: Floats) -> Floats:
         """By unknown: the slope of the tails of layers, as far as they fit into the errors."""
