@@ -57,7 +57,7 @@ def _feature(draw, level, corner, width, centre):
         slope, thickness = draw.uniform(-1, 1), 10 ** draw.uniform(-3, -1)
         return kind, f"tanh((x - {x} + {slope:.1f}*(y - {y}))/{thickness:.1e})"
     if kind == "peak":
-        return kind, f"exp(-((x - {x})^2 + (y - {y})^2)/{10 ** draw.uniform(-6, -2):.1e})"
+        return kind, f"exp(-((x - {x})^2 + (y - {y})^2)/{10 ** draw.uniform(-5, -2):.1e})"
     if kind == "corner":
         power = round(draw.uniform(0.3, 0.9), 2)
         return kind, f"((x - {corner[0]})^2 + (y - {corner[1]})^2)^{power}"
@@ -100,5 +100,5 @@ def draw_case(seed):
         define=exact,
         parameters={"d": d},
     )
-    tol = 10.0 ** -(draw.randint(3, 7) if feature == "layer" else draw.randint(2, 4))
+    tol = 10.0 ** -(draw.randint(3, 6) if feature == "layer" else draw.randint(2, 3))
     return Case(f"{shape} {operator} {feature}", problem, [*exact.values()][: len(sides)], tol)

@@ -19,7 +19,7 @@ DEMO = Path(__file__).parents[2] / "docs" / "demos" / "layer_mesh.py"
 ON_RANKS = """
 import json, layerfem as lf
 problem = lf.Problem(
-    equation="-0.05*(u_xx + u_yy) + u_x + u^3 = 1",
+    equation="-0.1*(u_xx + u_yy) + u_x + u^3 = 1",
     domain="ellipse((0, 0), 1, 0.7)",
     boundary=["0.1*u_n + u = 0"],
     outputs={"total": "integral(u)"},

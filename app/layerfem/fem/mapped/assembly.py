@@ -25,6 +25,7 @@ from layergrid.grid import Floats, Indices
 
 _SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
 _WALLS = 1
+_CELLS_FOR_A_RANK = 16
 
 
 def gauss_rule(degree: int) -> tuple[Floats, Floats]:
@@ -129,6 +130,13 @@ class Assembler:
         vector.array[:] = values
         vector.scatter_forward()
         return np.array(vector.array)
+
+
+def assembler_for(whole: StripMesh, degree: int, comm: MPI.Comm | None) -> Assembler:
+    """Shared among the ranks; but if one might get no cells, each takes the whole."""
+    if comm is None or whole.cells < _CELLS_FOR_A_RANK * comm.size:
+        comm = MPI.COMM_SELF
+    return Assembler(whole, degree, comm)
 
 
 def _with_unit_cells(msh: mesh.Mesh) -> mesh.Mesh:

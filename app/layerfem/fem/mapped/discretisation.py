@@ -1,19 +1,16 @@
 """Q_k on a mesh of strips. Its parts are the intervals of the strips."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import cast, override
 
-from mpi4py import MPI
-
-# isort: split
 import numpy as np
 
-from layerfem.errors import InputError, SolverError
-from layerfem.expressions.arithmetic import DOUBLES, Arithmetic
+from layerfem.errors import InputError
+from layerfem.expressions.arithmetic import Arithmetic
 from layerfem.fem.mapped import spectra
+from layerfem.fem.mapped.assembly import assembler_for
 from layerfem.fem.mapped.boundary import Boundary
 from layerfem.fem.mapped.features import Probes, find_probes, revealed
 from layerfem.fem.mapped.field import MappedField
@@ -21,14 +18,15 @@ from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.geometry import geometry_of
 from layerfem.fem.mapped.layers import anisotropy, layer_widths, thinnest_layer, with_layers
 from layerfem.fem.mapped.refinement import Refiner
+from layerfem.fem.mapped.start import interpolant, simple_starts, stiffness
 from layerfem.fem.mapped.system import MappedSystem
 from layerfem.fem.mapped.terms import Terms
 from layerfem.fem.mapped.weak_form import WeakForm
 from layerfem.fem.protocols import DiscreteSystem, Discretisation, Jacobian, Marks
 from layerfem.fem.stability import obeys_maximum_principle
-from layerfem.mesh.curves import spelt
+from layerfem.mesh.curves import Points, spelt
 from layerfem.mesh.location import locate
-from layerfem.mesh.rules import gauss, lobatto
+from layerfem.mesh.rules import gauss
 from layerfem.mesh.strips import StripMesh
 from layerfem.problem.problem import Problem
 from layerfem.ranks import world
@@ -45,11 +43,10 @@ _MORE_DEGREES = 2
 _MAX_ENTRIES = 1.5e8
 """In the cell matrices of the richer solution: about 2 GB, and 10 s."""
 
-_CELLS_FOR_A_RANK = 16
-"""With fewer, a rank might get none, so each solves the whole."""
-
 _ISOTROPIC = 12
-_TRANSFER_ROUNDS = 10
+"""The `anisotropy` of a diffusion that is ten times as large in one direction."""
+
+_TRANSFER_ROUNDS, _LARGEST_START = 10, 0.05
 
 
 class MappedGalerkin(Discretisation[MappedField]):
@@ -84,6 +81,7 @@ class MappedGalerkin(Discretisation[MappedField]):
         self._coarse = StripMesh.of(self.geometry.patches)
         self._refiner = Refiner(self.geometry.outline)
         self._spectra = lru_cache(2)(self._new_spectrum)
+        self._assembler = lru_cache(1)(partial(assembler_for, comm=self._comm))
         self._rough = False
         self.unseen: complex | None = None
         self._check_levels(terms)
@@ -99,30 +97,15 @@ class MappedGalerkin(Discretisation[MappedField]):
     def starts(self) -> Iterator[MappedField]:
         self._rough = True
         if (guess := self.problem.model.guess) is not None:
-            yield self._interpolated(Terms(guess, self.problem.parameters))
-            return
-        ranges = self.boundary.ranges
-        means = [values.mean() if len(values) else 0.0 for values in ranges]
-        w = MappedField.constant(self._coarse, _ROUGH_DEGREE, means)
-        if all(map(len, ranges)) and any(map(np.ptp, ranges)):
-            with suppress(SolverError), DOUBLES.active():  # One step with diffusion alone.
-                system = self.system(w, 0.0)
-                u = system.coefficients(w)
-                u = u - system.linearise(u).solve(system.residual(u))
-                if np.isfinite(system.norms(u)).all():
-                    yield system.function(u)
-        yield w
-        yield MappedField(w.mesh, w.values + 1)
+            yield self._resolved(partial(interpolant, Terms(guess, self.problem.parameters)))
+        else:
+            diffusion = partial(self.system, homotopy=0.0)
+            yield from simple_starts(self._coarse, _ROUGH_DEGREE, self.boundary.ranges, diffusion)
 
     @override
     def transfer(self, earlier: MappedField) -> MappedField:
-        mesh, degree, self._rough = self._coarse, _ROUGH_DEGREE, True
-        for _ in range(_TRANSFER_ROUNDS):
-            w = earlier.interpolated(mesh, degree)
-            marked = self.tails(w) > self.resolved
-            if (mesh := self._refined(w, marked)) is w.mesh:
-                break
-        return w
+        self._rough = True
+        return self._resolved(earlier.interpolated)
 
     @override
     def onto(self, w: MappedField, other: MappedField) -> MappedField:
@@ -150,24 +133,7 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def stiffness(self, w: MappedField) -> float:
-        points, weights = gauss(3)
-        frame, own = (
-            Frame(w.mesh, np.arange(w.mesh.cells), points, points),
-            np.arange(len(w.values)),
-        )
-        state, length = frame.state(w.values), self.geometry.patches.size / 2
-        with DOUBLES.active():
-            K, _, b, c = self.form.coefficients(frame.where, state)
-            lower = np.abs(
-                np.broadcast_arrays(frame.area, *self.form.terms(frame.where, state)[::3])
-            )
-            c = np.abs(c[own, own]) + lower[1:] / np.where(w.sizes, w.sizes, 1)[:, None, None, None]
-            terms = length * np.abs(b).sum(axis=(1, 2)) + length**2 * c
-            ratios = np.nan_to_num(
-                terms / np.minimum(K[own, own, 0, 0], K[own, own, 1, 1]), posinf=0
-            )
-        areas = frame.area * np.outer(weights, weights)
-        return float((ratios * areas).sum(axis=(1, 2, 3)).max() / areas.sum())
+        return stiffness(self.form, w)
 
     @override
     def with_layers(self, w: MappedField, homotopy: float) -> MappedField:
@@ -202,9 +168,13 @@ class MappedGalerkin(Discretisation[MappedField]):
 
     @override
     def system(self, w: MappedField, homotopy: float = 1.0) -> MappedSystem:
-        comm = self._comm or MPI.COMM_SELF
-        comm = comm if w.mesh.cells >= _CELLS_FOR_A_RANK * comm.size else MPI.COMM_SELF
-        return MappedSystem(self.form, self.boundary, w, homotopy, comm)
+        assembler = self._assembler(w.mesh, w.degree)
+        return MappedSystem(self.form, self.boundary, w, homotopy, assembler)
+
+    @override
+    def is_monotone(self) -> bool:
+        given = all(entry.jet for wall in self.boundary.walls for entry in wall.terms.derivatives)
+        return given and self.form.is_monotone(self.geometry.region.box)
 
     @override
     def remedy(self, w: MappedField) -> None:
@@ -286,18 +256,17 @@ class MappedGalerkin(Discretisation[MappedField]):
             probes += find_probes([wall.residual], parameters, patches, wall.arcs)
         return probes
 
-    def _interpolated(self, formulas: Terms) -> MappedField:
-        mesh, nodes = self._coarse, lobatto(_ROUGH_DEGREE)
+    def _resolved(self, function: Callable[[StripMesh, int], MappedField]) -> MappedField:
+        """A function, on a mesh that is refined from the coarse one until it shows it roughly."""
+        mesh = self._coarse
         for _ in range(_TRANSFER_ROUNDS):
-            frame = Frame(mesh, np.arange(mesh.cells), nodes, nodes)
-            values = np.array([np.broadcast_to(v, frame.shape) for v in formulas(frame.where)])
-            w = MappedField(mesh, np.nan_to_num(values, posinf=0, neginf=0))
+            w = function(mesh, _ROUGH_DEGREE)
             mesh = self._refined(w, self.tails(w) > self.resolved)
-            if mesh is w.mesh or self._work(mesh.cells, _ROUGH_DEGREE) > 0.05:
+            if mesh is w.mesh or self._work(mesh.cells, _ROUGH_DEGREE) > _LARGEST_START:
                 break
         return w
 
-    def _exclusion(self, tolerance: float, points: np.ndarray) -> spectra.Exclusion:
+    def _exclusion(self, tolerance: float, points: Points) -> spectra.Exclusion:
         """Discs as small as the tolerance allows: their cells are smaller again by that factor."""
         centres, size = self.boundary.jumps(tolerance / 16), self.geometry.patches.size
         share = min(max(1e-6, 1e-11 / max(tolerance, 1e-16)), 1e-3)

@@ -86,11 +86,16 @@ class MappedSystem:
     arithmetic = DOUBLES
 
     def __init__(
-        self, form: WeakForm, boundary: Boundary, w: MappedField, homotopy: float, comm: MPI.Comm
+        self,
+        form: WeakForm,
+        boundary: Boundary,
+        w: MappedField,
+        homotopy: float,
+        assembler: Assembler,
     ) -> None:
         self.form, self.boundary, self.homotopy, self._w = form, boundary, homotopy, w
         self.linear = all(t.linear for t in (form.terms, *(wall.terms for wall in boundary.walls)))
-        self.assembler = assembler = Assembler(w.mesh, w.degree, comm)
+        self.assembler = assembler
         given = boundary.values(w.mesh, w.degree)[:, assembler.cells]
         self._conditions = [assembler.dirichletbc(values) for values in given]
         self._fixed = np.zeros((form.size, assembler.size), dtype=bool)

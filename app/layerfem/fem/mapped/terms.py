@@ -73,10 +73,14 @@ class Terms:
         return {entry: found[entry] for entry in sorted(found) if not is_zero(found[entry])}
 
     @cached_property
+    def jumps(self) -> bool:
+        """Whether an expression may jump as the unknowns change."""
+        return any(unknowns_in(*jump_variables(each)) for each in self.expressions)
+
+    @cached_property
     def linear(self) -> bool:
         """Whether the expressions are affine in the unknowns."""
-        jumps = (symbol for each in self.expressions for symbol in jump_variables(each))
-        return not unknowns_in(*jumps, *self.derivatives.values())
+        return not (self.jumps or unknowns_in(*self.derivatives.values()))
 
     def __call__(self, where: Sequence[Coordinate], state: State | None = None) -> list[Floats]:
         """The value of each expression."""

@@ -17,12 +17,15 @@ from ufl.core.expr import Expr
 from layerfem.errors import InputError
 from layerfem.expressions.algebra import absolute, divide, multiply, power
 from layerfem.expressions.calculus import chain_rule
-from layerfem.expressions.evaluator import Coordinate
-from layerfem.expressions.symbols import ONE, X, Y, nodes_in, number, unknown
+from layerfem.expressions.evaluator import Coordinate, Evaluator
+from layerfem.expressions.intervals import INTERVALS, Interval
+from layerfem.expressions.symbols import ONE, ZERO, X, Y, nodes_in, number, unknown
+from layerfem.expressions.tape import Tape
 from layerfem.fem.mapped.frames import JET, State
 from layerfem.fem.mapped.terms import Entry, Terms, coordinates_of, unknowns_in
 from layerfem.mesh.curves import Points, spelt
 from layerfem.mesh.outline import Outline
+from layerfem.mesh.patches import NO_ANCHORS
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats
 
@@ -128,6 +131,23 @@ class WeakForm:
                     " diffusion vanishes or changes its sign there in some direction; in two"
                     " dimensions it needs diffusion of one sign in every direction, however small"
                 )
+
+    def is_monotone(self, box: tuple[complex, complex]) -> bool:
+        """Whether it is one equation, linear but for a G that intervals show to rise with u."""
+        derivatives, reaction = self.terms.derivatives, Entry(0, 0, 0)
+        others = [d for entry, d in derivatives.items() if entry != reaction]
+        if self.size > 1 or reaction not in derivatives or self.terms.jumps or unknowns_in(*others):
+            return False
+        where = [
+            Coordinate(NO_ANCHORS[0], 0, Interval(*part[:, None]))
+            for part in (np.real(box), np.imag(box))
+        ]
+        state = dict.fromkeys(self.at_rest(), Interval(np.array(-np.inf), np.array(np.inf)))
+        tape = Tape([derivatives[reaction], derivatives.get(Entry(1, 0, 1), ZERO)])
+        evaluator = Evaluator(tape, self.problem.parameters)
+        steps = evaluator.with_state(INTERVALS, evaluator.every_step(INTERVALS, where), state)
+        c, k = (steps[slot] for slot in tape.outputs)
+        return bool(np.all((c.low >= 0) & (k.low >= 0)) or np.all((c.high <= 0) & (k.high <= 0)))
 
     def _as_terms(self) -> Terms:
         rows = [term for g, f in zip(self._lower, self.fluxes, strict=True) for term in (g, *f)]
