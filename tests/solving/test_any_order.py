@@ -146,6 +146,26 @@ def test_a_conductivity_from_a_table():
     assert solution.stable
 
 
+def test_smooth_data_in_many_digits():
+    solution = solved("u' = 5*cos(5*x)", ["u(0) = 0"], tol=1e-30)
+    assert_honest(solution, closed_form("sin(5*x)"), 1e-30, guarantee="estimate")
+
+
+def test_an_output_that_is_infinite_is_not_reached():
+    solution = solved("-u'' = 1/x", ["u(0) = u(1) = 0"], tol=1e-4, outputs={"slope": "u'(0)"})
+    assert not solution.converged and "the output slope" in solution.reason
+
+
+def test_unknowns_that_are_taken_for_data_are_explained():
+    with pytest.raises(lf.InputError, match=r'add unknowns = \["u", "v"\]'):
+        solved(["u' = -v", "v = u^2"], ["u(0) = 1"])
+    boundary = ["u(0) = 1", "u(L) = u'(L) = 0"]
+    with pytest.raises(lf.InputError, match="in the coordinate x/L"):
+        solved("u'' = 1", boundary, (0, "L"), unknown_parameters={"L": 1})
+    with pytest.raises(lf.InputError, match="E is an unknown parameter"):
+        lf.load("oscillator", E=3)
+
+
 def test_an_algebraic_equation():
     solution = solved(["u' = v", "v = cos(x)*u"], ["u(0) = 1"], unknowns=["u", "v"])
     exact = [closed_form("exp(sin(x))"), closed_form("cos(x)*exp(sin(x))")]

@@ -91,6 +91,7 @@ class Scope:
         ends: The finite ends of the domain.
         live: The DOLFINx constants that were met.
         coordinates_assumed: Whether the problem neither states nor shows all their names.
+        lacks_unknowns: Whether it has more equations than unknowns.
     """
 
     def __init__(
@@ -117,7 +118,7 @@ class Scope:
         self.placed: dict[Symbol, Placed] = {}
         self.ends: list[Expr] = []
         self.live = {} if live is None else live
-        self.coordinates_assumed = False
+        self.coordinates_assumed = self.lacks_unknowns = False
         self._marks: dict[Held | Placed, Symbol] = {}
         self._operations = 0
 
@@ -215,6 +216,11 @@ class Scope:
         """The expression, which must not hold an unknown, nor with `constant` a coordinate."""
         expression = self.expanded(expression)
         variables = variables_in(expression)
+        if constant and variables and all(isinstance(s, UnknownConstant) for s in variables):
+            raise InputError(
+                "this must not hold an unknown parameter; for an end L that is to be found, write"
+                " the problem in the coordinate x/L"
+            )
         if constant and variables:
             raise InputError("this must be a constant; use only numbers and parameters")
         if not variables <= set(self.independent):
@@ -243,7 +249,10 @@ class Scope:
             return "for two dimensions give a rectangle, such as domain = [[0, 1], [0, 1]]"
         elif letter == "t" and T not in self.independent:
             declare += ", or for a problem in time add time = [0, 1] and `initial`"
-        if self.coordinates_assumed and stem not in self.unknowns:
+        if self.lacks_unknowns:
+            listed = ", ".join(f'"{each[:60]}"' for each in [*self.unknowns, name])
+            declare = f"if it is to be found, add unknowns = [{listed}]; if not, {declare}"
+        elif self.coordinates_assumed and stem not in self.unknowns:
             listed = f'"{name[:60]}"' + ", ..." * (len(self.coordinates) == 2)
             declare = (
                 f"if it is a coordinate, add variables = [{listed}]; if it is a constant, {declare}"

@@ -234,6 +234,11 @@ class Problem:
         problem = copy.copy(self)
         problem._live = dict(self._live)
         with located(self.name):
+            if name := next((name for name in values if name in self.model.constants), None):
+                raise InputError(
+                    f"{name} is an unknown parameter; to set where the search for it starts, write"
+                    f' {name} = "start" under [unknown_parameters], with start under [parameters]'
+                )
             problem._bind(overridden(self.parameters, values, problem._live))
         return problem
 

@@ -122,6 +122,8 @@ def _declarations(given: Mapping[str, object]) -> tuple[Scope, Parameters, dict[
             unknowns = values.declare(names, [*declared, *labels])
     scope = Scope(parameters.expressions, dimension, unknowns, labels, live)
     scope.coordinates_assumed, scope.tables = assumed, tables
+    written = given.get("equation")
+    scope.lacks_unknowns = isinstance(written, list | tuple) and len(written) > len(unknowns)
     if assumed and labels[0] != "x" and labels[0] not in declared:
         del scope.names[labels[0]]
     constants = {}

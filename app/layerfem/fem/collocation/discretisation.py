@@ -135,7 +135,7 @@ class Collocation(Discretisation[Trajectory]):
             if start is None
             else start.grid
         )
-        grid = self._with_features(self._placed(start, grid, degree, accuracy), accuracy)
+        grid = self._with_features(self._placed(start, grid, degree, accuracy), accuracy, degree)
         if start is None:
             return self._zero(grid, degree, arithmetic)
         return start.on(grid, degree).converted(arithmetic)
@@ -248,9 +248,9 @@ class Collocation(Discretisation[Trajectory]):
         frequencies = layers.frequencies(self.equations, grid, w)
         return placement.resolve_waves(grid, frequencies, degree, accuracy)
 
-    def _with_features(self, grid: Grid, accuracy: float) -> Grid:
+    def _with_features(self, grid: Grid, accuracy: float, degree: int = _FIRST_DEGREE) -> Grid:
         data = self.equations.evaluator(self.equations.form.terms.values)
-        return placement.resolve_data(data, grid, self.equations.breakpoints, accuracy)
+        return placement.resolve_data(data, grid, self.equations.breakpoints, accuracy, degree)
 
     def _carried(self, w: Trajectory, grid: Grid) -> Trajectory:
         fresh = self.linear and grid is not w.grid
