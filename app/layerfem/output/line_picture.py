@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.fem.interval.extended import Extended
 from layerfem.fem.interval.field import Field
 from layerfem.output import zooms
 from layerfem.output.escaping import math_name
@@ -37,7 +38,7 @@ def draw_line(solution: Solution) -> Figure:
     for strip, row in zip(middle, rows, strict=True):
         for axes, zoom in zip(strip.subplots(1, len(row), squeeze=False)[0], row, strict=True):
             _zoomed(axes, field, names, math_name(x), zoom)
-    panels: dict[str, tuple[str, Array]] = {"Mesh": ("cell width", field.grid.widths)}
+    panels: dict[str, tuple[str, Array]] = {"Mesh": ("cell width", solution.grid.widths)}
     if solution.indicators is not None and (solution.indicators > 0).any():
         panels["Error indicators"] = "indicator", solution.indicators
     if solution.degrees.min() < solution.degrees.max():
@@ -60,7 +61,8 @@ def layers_of(solution: Solution) -> list[Zoom]:
 
 
 def _shown(solution: Solution) -> Field:
-    field = solution.field.snapshot()
+    whole = solution.field
+    field = whole.eventful() if isinstance(whole, Extended) else whole.snapshot()
     assert isinstance(field, Field)
     return field.converted(DOUBLES)
 

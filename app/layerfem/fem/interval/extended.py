@@ -18,6 +18,8 @@ from layerfem.problem.problem import Problem
 from layerfem.problem.unbounded import truncated
 from layergrid.grid import Floats, Grid
 
+_VISIBLE = 0.01  # A change, over the whole range.
+
 
 @dataclass(frozen=True, eq=False)
 class Extended:
@@ -86,6 +88,20 @@ class Extended:
     def snapshot(self, time: Fraction | None = None) -> Field:
         """The part between the cuts."""
         return self.field
+
+    def eventful(self) -> Field:
+        """The part that a picture should show: beyond it all is flat, or straight if it grows."""
+        grid = self.field.grid
+        values, slopes = (self.field.evaluate([grid.nodes], (order,)) for order in (0, 1))
+        nodes = [0, grid.cells]
+        for end in np.flatnonzero(self.cut).tolist():
+            shown = np.where(self.slopes.any(axis=1, keepdims=True), slopes, values)
+            apart = np.abs(shown - shown[:, [-end]]) > _VISIBLE * np.ptp(
+                shown, axis=1, keepdims=True
+            )
+            if len(moving := np.flatnonzero(apart.any(axis=0))):
+                nodes[end] = int(np.clip(moving[-end] + 4 * end - 2, 0, grid.cells))
+        return self.between([grid.exact(node) for node in nodes])
 
     def between(self, ends: Sequence[Fraction]) -> Field:
         """The function as a field on another interval; to rounding, if that is shorter."""
