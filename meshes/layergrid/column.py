@@ -11,6 +11,7 @@ _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–‐‑‒﹣－", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("[]{}\u200b\u200e\u200f", "")
+    | {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789.,;+"}  # Full width.
 )
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d{1,400}(?:\.\d{0,400})?|\.\d{1,400})(?:e[+-]?0{0,3}\d{1,3})?"

@@ -32,6 +32,7 @@ def problem_with(equation, rows, boundary="u = 0", **more):
         ("# measured\n 1.0E+00   5.0D-01\n 2.5e-1 2.5\n 0 1\n", "utf-8"),
         (",x,k\n0,0,1\n1,0.25,2.5\n2,1,0.5\n", "utf-8"),
         ("sep=;\n;0;1;\n;0.25;2.5;\n;0.25;2.5;\n;1;0.5;\n", "utf-8"),
+        ("x,k,source\n０,1,Smith\n0.25,2.5,\n1,0.5,fitted\n", "utf-8"),
         ("温度,k\n" + ROWS, "shift-jis"),
     ],
 )
@@ -45,6 +46,7 @@ def test_a_table_is_read_as_it_was_saved(tmp_path, text, encoding):
     [
         ("x,k\n0,1\n0.5,\n1,2\n", "line 3 has one entry"),
         ("x,k\n0,1\n0.5,#N/A\n1,2\n", "line 3: '#N/A' is not a number"),
+        ("x,k\nn/a,1\n0.5,1\n1,2\n", "line 2 has only one number"),
         ("0,1,2\n1,2,3\n", "line 1 has 3 entries"),
         ("0,1\n0.5,1\n0.5,2\n1,2\n", "lines 2 and 3 give two values at 0.5"),
         ("0\t1,200\n1\t2,500\n", "could be a decimal or a number of thousands"),
@@ -54,7 +56,7 @@ def test_a_table_is_read_as_it_was_saved(tmp_path, text, encoding):
         ("".join(f"{k},1\n" for k in range(5001)), "more than 5000 rows"),
         ("0,1\n" * 300_000, "larger than the limit"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_bad_table_is_refused(tmp_path, text, message):
     (tmp_path / "k.csv").write_text(text)

@@ -77,16 +77,18 @@ def _from_lines(name: str, lines: list[tuple[int, str]]) -> Table:
 
 def _read(lines: list[tuple[int, str]], delimiter: str, decimal: str) -> _Reading:
     rows: dict[int, Row] = {}
-    entries, numbered, fault = [], False, ""
+    entries, numbered, fault, spoilt = [], False, "", ""
     for line, text in lines:
         row = split_row(text, delimiter)
         fields = [entry for entry in row if entry]
         if numbered and fields[0].isdigit():
             fields = fields[1:]
         numbers = [n for entry in fields if (n := parse_number(entry, decimal)) is not None]
-        if len(fields) == len(numbers) == 2:
-            rows[line] = numbers[0], numbers[1]
-            entries += fields
+        leading = all(parse_number(entry, decimal) is not None for entry in fields[:2])
+        if len(numbers) == 2 and leading and (delimiter != " " or len(fields) == 2):
+            fault = "" if rows else spoilt
+            rows[line] = numbers[0], numbers[1]  # Further columns are remarks.
+            entries += fields[:2]
         elif len(fields) == len(numbers) > 2 or (rows and len(fields) != 2):
             count = f"{len(fields)} entries" if fields[1:] else "one entry"
             fault = f"line {line} has {count}; a table has two columns, the argument and the value"
@@ -96,6 +98,9 @@ def _read(lines: list[tuple[int, str]], delimiter: str, decimal: str) -> _Readin
         else:
             # pandas and R number the rows, in a first column without a name.
             numbered = len(row) == 3 and len(fields) == 2 and not row[0] and not numbers
+            # Half a row just above the numbers is no heading.
+            is_half = len(numbers) == 1 and len(row) == 2 and delimiter != " "
+            spoilt = f"line {line} has only one number; complete it, or remove it" * is_half
         if fault:
             return _Reading(rows or {line: (Fraction(0), Fraction(0))}, fault)
     return _Reading(rows, _thousands(entries, delimiter, decimal))
