@@ -9,9 +9,9 @@ import layergrid
 
 SIGNATURES = {
     "solve": "problem tol atol certify digits start mesh cells degree method estimator quadrature"
-    " cell_type backend at comm",
-    "study": "problem mesh cells degree parameters norms method estimator digits quadrature"
-    " cell_type against relative error_quadrature progress",
+    " cell_type backend times steps stepper progress at comm",
+    "study": "problem mesh cells degree steps stepper parameters norms method estimator digits"
+    " quadrature cell_type against relative error_quadrature progress",
     "Problem": "diffusion convection reaction source nonlinearity conservative equation domain"
     " boundary exact guess parameters define unknowns title variables unknown_parameters outputs"
     " time initial capacity tables",
