@@ -149,7 +149,7 @@ def _places_of_rows(
         inside = (kink for kink in table.kinks if min(first, last) < kink < max(first, last))
         shares = ((kink - first) / (last - first) for kink in inside)
         return [interval[0] + (interval[1] - interval[0]) * share for share in shares], True
-    places, complete = [], True
+    places, complete = list[Fraction](), True
     for kink in table.kinks:
         tape = Tape([argument - number(kink)])
         zeros, all_found = find_zeros(Evaluator(tape, parameters), tape.outputs[0], interval, known)

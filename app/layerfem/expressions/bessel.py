@@ -220,7 +220,7 @@ class Bessel(_Solution):
         return _centred(function, slope, a, order)
 
     def derivative(self, a: Expr, /, *constants: Expr) -> Expr:  # noqa: D102
-        below, above = (Call(self, a, step(*constants, UNIT)) for step in (subtract, add))
+        below, above = (Call(self, a, step(constants[0], UNIT)) for step in (subtract, add))
         return (self.signs[0] * below + self.signs[1] * above) / 2
 
     def series(self, a: arb, terms: int, /, *constants: arb) -> list[arb]:  # noqa: D102

@@ -142,7 +142,7 @@ class Monotone(Special):
         outside = (a.high < first) | (a.low > last)
         points = [np.where(outside, np.nan, np.clip(end, first, last)) for end in a]
         ends = [self.values(point) for point in points]
-        step = 2.0**-52 * np.maximum(*map(self.ulps, points))
+        step = 2.0**-52 * np.maximum(self.ulps(points[0]), self.ulps(points[1]))
         low, high = np.minimum(*ends), np.maximum(*ends)
         wider = Interval(low * (1 - np.copysign(step, low)), high * (1 + np.copysign(step, high)))
         return past_range(wider, low >= 0, (high <= 0) & (not self.leaves_range))

@@ -154,13 +154,11 @@ class Arc[F: Approximation]:
             Polynomial.fit(_NODES[k], s[k] - s[2], 2 * n - 1)
             for k, n in (np.s_[:, 3], np.s_[1:-1, 2])
         ]
-        best, other = (min(curve.deriv().roots(), key=abs, default=np.inf) for curve in curves)
-        if not abs(best) < _NODES[-2] or best.imag:
-            raise DivergenceError
-        weights = np.linalg.solve(np.vander(_NODES).T, np.vander([best.real], len(_NODES))[0])
+        best, other = map(_extremum, curves)
+        weights = np.linalg.solve(np.vander(_NODES).T, np.vander([best], len(_NODES))[0])
         own = (self._space.adopt(point.w, self._family(point.s).space) for point in points)
-        u = sum(k * self._system.coefficients(w) for k, w in zip(weights, own, strict=True))
-        turning = float(s[2] + curves[0](best.real))
+        u = np.tensordot(weights, [self._system.coefficients(w) for w in own], axes=1)
+        turning = float(s[2] + curves[0](best))
         w, ahead = (self._function(v, turning) for v in (u, u + self.tangent))
         error = abs(curves[0](best) - curves[1](other)) + max(accuracy / 100, _FINEST)
         point = Point(turning, w, ahead, 0.0, self._point.scale)
@@ -195,6 +193,14 @@ class Arc[F: Approximation]:
         scale = self._point.scale
         length = max(float((self._system.norms(t) / scale).max()), abs(r))
         return Point(s, self._function(u, s), self._function(u + t / length, s), r / length, scale)
+
+
+def _extremum(curve: Polynomial) -> float:
+    roots = np.asarray(curve.deriv().roots(), dtype=complex)
+    inside = roots.real[(roots.imag == 0) & (np.abs(roots) < _NODES[-2])]
+    if len(inside) != 1:
+        raise DivergenceError
+    return float(inside[0])
 
 
 def values_on[F: Approximation](

@@ -37,7 +37,7 @@ class Pace(NamedTuple):
         first: The first step in s.
         longest: The longest.
         change: The most that a step may be expected to change the solution, in the mean.
-        move: The most that the corrector may move it, in the mean.
+        move: What the corrector should move it by, in the mean; twice that is too much.
     """
 
     first: float
@@ -115,7 +115,7 @@ class Branch[F: Approximation]:
             start = plain
         found = self._solver.attempt(member, start)
         move = np.inf if found is None else self._move(s, found.solved, start, plain)
-        if found is None or move > pace.move:
+        if found is None or move > 2 * pace.move:
             self._shorten(0.4)
             return None
         stable = member.space.is_stable(*found.solved)

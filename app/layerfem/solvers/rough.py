@@ -7,6 +7,7 @@ from layerfem.errors import DivergenceError, SingularError
 from layerfem.fem.protocols import Approximation, Discretisation
 from layerfem.solvers.newton import Solved, newton
 from layerfem.solvers.pseudo_time import relax
+from layergrid.grid import Floats
 
 # Heuristics. They steer the search, and no error bound depends on them.
 _FAILED_STEPS, _MOST_STEPS = 9, 25  # Of Newton's method.
@@ -15,6 +16,7 @@ _MOST_CELLS = 1500
 _HOPELESS_TAIL, _PASSABLE_TAIL = 3.0, 1e-3
 _BUDGET = 600_000  # Residuals, each counted as its cells plus `_OVERHEAD`: a few seconds.
 _OVERHEAD = 40
+_VANISHED = 1e-12
 
 
 class Member[F: Approximation](NamedTuple):
@@ -29,6 +31,14 @@ class Found[F: Approximation](NamedTuple):
 
     solved: Solved[F]
     newton_steps: int
+
+
+def without_noise[F: Approximation](space: Discretisation[F], w: F, sizes: Floats) -> F:
+    """Zero for a function far below these sizes. Newton's method never quite reaches that."""
+    if (w.sizes > _VANISHED * sizes).any():
+        return w
+    system = space.system(w)
+    return system.function(0 * system.coefficients(w))
 
 
 class RoughSolver[F: Approximation]:

@@ -28,7 +28,7 @@ def samples_of(solution: Solution) -> Iterator[Samples]:
     """In batches, the points that resolve the solution."""
     times: list[Fraction | None] = [None]
     if span := solution.problem.time:
-        start, end = map(Fraction, span)
+        start, end = (Fraction(time) for time in span)
         times = [start + (end - start) * Fraction(k, _TIMES - 1) for k in range(_TIMES)]
         times += solution.times or ()
     for time in times:

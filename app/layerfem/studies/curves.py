@@ -21,7 +21,7 @@ from layerfem.solution import Solution
 from layerfem.solvers.arclength import Point
 from layerfem.solvers.branch import Branch, Pace
 from layerfem.solvers.continuation import first_solution
-from layerfem.solvers.rough import Member, RoughSolver
+from layerfem.solvers.rough import Member, RoughSolver, without_noise
 from layerfem.solving.choice import solver_for
 from layerfem.solving.solver import Solver
 from layerfem.solving.table_ranges import check_table_ranges
@@ -34,7 +34,7 @@ type F = DiscreteFunction
 _PACE = Pace(first=0.2, longest=1.0, change=0.25, move=0.03)
 _LINEAR_LENGTH = 4.0  # In s, of a range that is not taken logarithmically.
 _MOST_STEPS = 1000
-_STEEP_RATE, _LONG_ARC, _STEEP_STEPS = 1e-3, 0.1, 4  # So many such steps show an asymptote.
+_STEEP_RATE, _STEEP_GROWTH = 1e-5, 1.3  # Such growth at so small a rate shows an asymptote.
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Curve:
             self.note = f"The branch could not be followed ({error})."
             return
         held: list[Point[F]] = []  # Steps since the last row, which are rows if a fold is near.
-        near_fold, steep = False, 0
+        near_fold, sizes = False, branch.point.w.sizes
         for _ in range(_MOST_STEPS):
             rough.renew()
             before = branch.point
@@ -147,9 +147,8 @@ class Curve:
             if point.s in (0.0, span.length):
                 self.unreached, self.lost = [], False
                 return
-            grows = branch.arc > _LONG_ARC and (point.w.sizes > 1.05 * before.w.sizes).any()
-            steep = steep + 1 if grows and abs(point.rate) < _STEEP_RATE else 0
-            if steep >= _STEEP_STEPS:
+            sizes = point.w.sizes if abs(point.rate) > _STEEP_RATE else sizes
+            if (point.w.sizes > _STEEP_GROWTH * sizes).any():
                 value = float(span.value_at(point.s))
                 self.note = f"The solution grows without bound near {span.name} = {value:.4g}."
                 self.lost = False
@@ -197,7 +196,8 @@ class Curve:
         try:
             problem = self._at(self._span.value_at(s) if value is None else value)
             w = second.w if s == second.s else branch.between(first, second, s)
-            solution = solver_for(self._finite(problem), self._options).complete(w)
+            solver = solver_for(self._finite(problem), self._options)
+            solution = solver.complete(without_noise(solver.space, w, second.scale))
             if self._far:
                 solution = solver_for(problem, self._options).solve(self._extended(solution))
             check_table_ranges(solution)
@@ -221,6 +221,8 @@ class Curve:
             result = Failure(self._at(span.value_at(fold.s)), reason)
         if self._far and isinstance(result, Solution):
             cut = ", ".join(f"{float(end):g}" for end in self._far.ends)
+            problem = self._at(result.problem.constant(span.name))
+            result = replace(self._extended(result), problem=problem)
             result.excluded = f"all outside [{cut}]"
             result.reason += f"; it is the fold on [{cut}], and the error leaves out that cut"
         return Found(result, True, fold.s / span.length)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from layerfem.adaptivity.goal import Goal
-from layerfem.adaptivity.outputs import shortfall
+from layerfem.adaptivity.outputs import shortfall, unmet
 from layerfem.errors import LayerfemError
 from layerfem.estimators.outputs import measure
 from layerfem.expressions.arithmetic import DOUBLES
@@ -21,6 +21,7 @@ from layerfem.solvers.rough import Member
 from layerfem.solving.solver import Solver
 
 _REASON = "at a fold no maximum principle holds, so the errors come from a richer solution"
+_NOT_LOCATED = "the fold could not be located to the tolerance in double precision; loosen it"
 _ALLOWANCE = 2.0  # On the difference: enough if the richer solution has half the error.
 
 # Heuristics. They steer the search, and no error depends on them.
@@ -59,11 +60,18 @@ def fold_solution[F: Approximation](
         solution = _compared(solver_at, on(mesh), on(space.enrich(mesh)), name, goal)
         tails = space.tails(mesh)
         finer = space.refine(mesh, tails > tails.max() / 30)
-        if solution.converged or finer is mesh or space.work(space.enrich(finer)) > 1:
+        if _is_final(solution, goal) or finer is mesh or space.work(space.enrich(finer)) > 1:
             break
         found = on(finer).point
         mesh = space.adopt(found.w, solver_at(found.s).space)
     return solution
+
+
+def _is_final(solution: Solution, goal: Goal) -> bool:
+    """Whether it meets the tolerance, but for outputs that are zero to within their errors."""
+    outputs = {n: o for n, o in solution.outputs.items() if isinstance(o, Output)}
+    lost = all(abs(outputs[n].value) <= (outputs[n].error or 0.0) for n in unmet(outputs, goal))
+    return lost and _NOT_LOCATED not in solution.reason
 
 
 def _compared[F: Approximation](
@@ -94,7 +102,7 @@ def _compared[F: Approximation](
     failure = shortfall(outputs, goal)
     wanted = (errors <= goal.allowed(point.w)).all()
     if not (wanted and solution.errors[name] <= goal.atol + goal.tol * abs(value)):
-        failure = "the fold could not be located to the tolerance in double precision; loosen it"
+        failure = _NOT_LOCATED
     reason = "; ".join(filter(None, [failure, _REASON]))
     return replace(
         solution, outputs=dict(outputs), guarantee="estimate", converged=not failure, reason=reason

@@ -64,7 +64,7 @@ class Sweep(Tabulated):
     @property
     def converged(self) -> bool:
         """Whether it ran to its end, and every row and fold met the tolerance."""
-        whole = not self.interrupted and self.lost_at is None
+        whole = not self.interrupted and self.lost_at != len(self.rows)
         return whole and all(row.converged for row in (*self.rows, *self.folds))
 
     def __getitem__(self, name: str) -> Floats:

@@ -9,11 +9,15 @@ import numpy as np
 from layerfem.coefficients.equations import Equations, state_of
 from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
+from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.fem.basis import Table, table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
+from layerfem.problem.compiled import Entry
 from layergrid.grid import Floats, Grid
 
+_HUGE = 1e30  # Stands for any value of an unknown.
 _NEGATIVE = 1e-5  # Of an unknown's size: ten times what a rough solution may be off by.
 
 
@@ -27,6 +31,35 @@ def gauss_samples(equations: Equations, w: Field) -> tuple[Cells, Floats]:
 def gauss_table(w: Field) -> Table:
     """The points of the weak form."""
     return table(w.degree, ("gauss", w.degree + 4))
+
+
+def is_monotone(equations: Equations) -> bool:
+    """Whether interval arithmetic shows that dg/du >= 0 in -k(x) u'' + g = 0, for all u and u'.
+
+    With linear conditions of the usual signs, there is then at most one solution.
+    """
+    compiled, pieces = equations.compiled, equations.breakpoints
+    if equations.size > 1 or not all(t.linear for t in (compiled.fluxes, *compiled.conditions)):
+        return False
+    state = equations.typical_state
+    for end, terms in enumerate(compiled.conditions):
+        own = equations.jacobian(terms, DOUBLES, equations.at_end(end, DOUBLES.zero), state)
+        if own.get(Entry(0, 0, 0), 0.0) * own.get(Entry(0, 0, 1), 0.0) * (2 * end - 1) < 0:
+            return False
+    whole = Coordinate(pieces.places[:1], 0, Interval(np.zeros(1), np.array([equations.length])))
+    evaluator, anything = (
+        equations.evaluator(compiled.strong.jacobian),
+        Interval.around(DOUBLES.zero, _HUGE),
+    )
+    data = evaluator.every_step(INTERVALS, [whole])
+    steps = evaluator.with_state(INTERVALS, data, dict.fromkeys(state, anything))
+    found = {
+        e: steps[slot]
+        for e, slot in zip(compiled.strong.derivatives, evaluator.tape.outputs, strict=True)
+    }
+    c, minus_k = found.get(Entry(0, 0, 0), Interval.point(0)), found[Entry(0, 0, 2)]
+    rising = (c.low >= 0) & (minus_k.high <= 0) | (c.high <= 0) & (minus_k.low >= 0)
+    return compiled.weak.continuous and bool(np.all(rising))
 
 
 def loses_sign(equations: Equations, before: Field, after: Field) -> bool:

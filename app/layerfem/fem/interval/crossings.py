@@ -57,7 +57,7 @@ def _crossings(
         state = state_of(w.in_cells(cells, t, order) for order in (0, 1))
         return equations.evaluator(tape)(DOUBLES, [where], state)[0]
 
-    cells, t = (a.ravel() for a in np.meshgrid(np.flatnonzero(marked), _SAMPLES, indexing="ij"))
+    cells, t = np.repeat(np.flatnonzero(marked), len(_SAMPLES)), np.tile(_SAMPLES, marked.sum())
     values = argument(cells, t)
     rows = np.searchsorted(kinks, values)
     counts = np.abs(np.diff(rows)) * (np.diff(cells) == 0)

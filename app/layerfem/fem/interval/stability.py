@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from layerfem.coefficients.equations import state_of
-from layerfem.expressions.arithmetic import DOUBLES, to_floats
+from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.fem.basis import Table
 from layerfem.fem.interval.branches import gauss_samples, gauss_table
 from layerfem.fem.interval.cells import Cells
@@ -98,7 +98,7 @@ def has_stable_spectrum(w: Field, system: WeakForm) -> bool | None:
     return None if doubtful else True
 
 
-def _ritz_values(apply: Callable[[Floats], Floats], w: Field) -> tuple[Floats, Floats]:
+def _ritz_values(apply: Callable[[Floats], Floats], w: Field) -> tuple[Array, Floats]:
     """Arnoldi's method, in about the L2 product of the scaled unknowns; with the residuals."""
     sizes = np.where(w.sizes > 0, w.sizes, 1.0)[:, None, None]
     weights = np.sqrt(w.grid.widths)[:, None] / sizes

@@ -1,15 +1,18 @@
 """The Galerkin method of high degree on graded tensor meshes, for reaction-diffusion."""
 
 import math
+import operator
 from collections.abc import Iterator
 from functools import cached_property
-from typing import override
+from typing import cast, override
 
 import numpy as np
 
 from layerfem.errors import SolverError
 from layerfem.expressions.arithmetic import Arithmetic
-from layerfem.fem.protocols import Discretisation, Marks
+from layerfem.fem.interval.branches import moved_grid
+from layerfem.fem.protocols import DiscreteSystem, Discretisation, Jacobian, Marks
+from layerfem.fem.stability import obeys_maximum_principle
 from layerfem.fem.tensor.axis import Axis
 from layerfem.fem.tensor.distance import distance
 from layerfem.fem.tensor.equation import Equation
@@ -88,6 +91,23 @@ class TensorGalerkin(Discretisation[Field]):
     @override
     def transfer(self, earlier: Field) -> Field:
         return self.with_layers(interpolate(earlier, earlier.grids, earlier.degree), 1.0)
+
+    @override
+    def onto(self, w: Field, other: Field) -> Field:
+        same = all(map(operator.is_, w.grids, other.grids)) and w.degree == other.degree
+        return w if same else interpolate(w, other.grids, other.degree)
+
+    @override
+    def adopt(self, w: Field, source: Discretisation[Field]) -> Field:
+        old, new = cast(TensorGalerkin, source).equation.breakpoints, self.equation.breakpoints
+        x, y = (
+            moved_grid(g, a.places, b.places) for g, a, b in zip(w.grids, old, new, strict=True)
+        )
+        return Quadrilaterals((x, y), w.degree, w.values)
+
+    @override
+    def is_stable(self, w: Field, system: DiscreteSystem[Field], jacobian: Jacobian) -> bool | None:
+        return self.is_monotone() or obeys_maximum_principle(w, system, jacobian)
 
     @override
     def stiffness(self, w: Field) -> float:
