@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from layerfem.coefficients.equations import equations_of
 from layerfem.coefficients.remainders import boxes_of, remainders
 from layerfem.expressions.symbols import X, unknown
+from layerfem.expressions.tape import Tape
 from layergrid import Grid
 from truth import closed_form, problem_from
 
@@ -48,7 +49,7 @@ def remainder(formula, left, right, degree, series=(0.0,), **options):
     """On one box, with no breakpoints to help. In the formula, u is that Chebyshev series."""
     problem = problem_from("-u'' = 0", exact=formula) if "u" not in formula else None
     equations = equations_of(problem or problem_from(f"-u'' + {formula} = 0"))
-    tape = equations.compiled.exact if problem else equations.compiled.weak.values
+    tape = Tape(problem.model.exact) if problem else equations.compiled.weak.values
     boxes = boxes_of({X: Grid.from_nodes([Fraction(left), Fraction(right)])}, {})
     state = {unknown(0): np.array([series]), unknown(0, 1): np.zeros(1)}
     found = remainders(equations.evaluator(tape), boxes, degree, state, **options)

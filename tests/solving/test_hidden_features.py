@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import pytest
 
 import layerfem as lf
@@ -153,8 +154,24 @@ def test_data_that_cancels_far_from_its_singular_place_gets_an_estimate():
 def test_peak_of_a_nonlinear_term(term, ends):
     # Each is a point source whose place Newton's method would have to move by many widths.
     conditions = [f"u({at}) = {value}" for at, value in enumerate(ends)]
-    with pytest.raises(lf.SolverError, match=r"no solution was found|did not converge"):
+    with pytest.raises(lf.SolverError, match="narrow peak of a nonlinear term"):
         lf.solve(problem_from(f"-u'' = {term}", conditions), tol=1e-5)
+
+
+def test_a_peak_of_a_nonlinear_term_is_followed_from_a_guess():
+    # By the first integral, u'^2 is its last value plus twice the area of the peak beyond u.
+    rate, area = 1e4 * math.sqrt(math.log(2)), 0.1 * math.sqrt(math.pi / math.log(2))
+
+    def length(last):
+        def dx_du(u):
+            return 1 / mpmath.sqrt(last**2 + area * mpmath.erfc(rate * (u - 0.3)))
+
+        return mpmath.quad(dx_du, [0, 0.299, 0.3, 0.301, 1])
+
+    last = float(mpmath.findroot(lambda slope: length(slope) - 1, 0.947, tol=1e-20))
+    guess = f"min({math.sqrt(last**2 + 2 * area)}*x, 1 - {last}*(1 - x))"
+    problem = problem_from("-u'' = 1e3*2^(-1e8*(u - 0.3)^2)", ["u = x"], guess=guess)
+    assert_value(lf.solve(problem, tol=1e-5), 0.5, 1 - last / 2)
 
 
 def test_residual_that_underflows():

@@ -10,10 +10,11 @@ import numpy as np
 
 from layerfem.estimators.kernel import Direction, Loads, response
 from layerfem.expressions.intervals import OVERFLOW, Interval
-from layerfem.fem.tensor.axis import Samples, chebyshev
+from layerfem.fem.tensor.axis import Samples
 from layerfem.fem.tensor.equation import Equation, Side
 from layerfem.fem.tensor.fields import D_X, D_Y, VALUE, Field, Order
 from layerfem.fem.tensor.remainders import EnclosedTerm, sample_intervals
+from layerfem.mesh.rules import chebyshev
 from layergrid.grid import Floats
 
 REACH = 1e-3

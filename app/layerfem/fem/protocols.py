@@ -93,6 +93,7 @@ class Discretisation[F: Approximation](ABC):
         finest: The smallest that is asked of a reference solution.
         estimate_below: Before the first estimate, tails are brought below this many tolerances.
         remark: What the search for a first solution has to tell the user.
+        narrow_peak: Where that search last met a pole or a narrow peak of a nonlinear term.
         known: A rough solution, from which the adaptive loop may start without a search.
         patience: The refinements without a gain after which the loop gives up.
     """
@@ -108,6 +109,7 @@ class Discretisation[F: Approximation](ABC):
     estimate_below = 1.0
     patience = 12
     remark = ""
+    narrow_peak = ""
     known: F | None = None
 
     @abstractmethod

@@ -130,12 +130,6 @@ class CompiledModel:
         return Tape(self._model.guess) if self._model.guess else None
 
     @cached_property
-    def exact(self) -> Tape | None:
-        """The known solution, then its derivative. Only studies may use it."""
-        exact = self._model.exact
-        return Tape([*exact, *map(total_derivative, exact)]) if exact else None
-
-    @cached_property
     def linear(self) -> bool:
         """Whether the equations and the conditions are all linear."""
         return all(terms.linear for terms in (self.weak, *self.conditions))

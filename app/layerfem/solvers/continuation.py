@@ -53,6 +53,11 @@ def first_solution[F: Approximation](space: Discretisation[F], earlier: F | None
             w = _Path(space).by_regularisation(path.furthest, path.reached)
     if w is None and path.furthest is not None:
         w = path.by_any_start()
+    if w is None and space.narrow_peak and path.fold is None:
+        raise SolverError(
+            f"{path.failure()}. Near {space.narrow_peak} there may be a pole or a narrow peak of a"
+            " nonlinear term, which a `guess` must pass at the right place"
+        )
     if w is None:
         raise path.failure()
     if path.fold is not None:

@@ -133,7 +133,10 @@ class IntervalGalerkin(Discretisation[Field]):
 
     @override
     def tails(self, w: Field) -> Floats:
-        return np.maximum(start.tails(w), _UNSEEN_TAIL * unseen_cells(self.equations, w))
+        unseen = unseen_cells(self.equations, w)
+        if unseen.any():
+            self.narrow_peak = self.place_of(w, int(unseen.argmax()))
+        return np.maximum(start.tails(w), _UNSEEN_TAIL * unseen)
 
     @override
     def refine(self, w: Field, marked: Marks) -> Field:

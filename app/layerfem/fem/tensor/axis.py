@@ -10,7 +10,6 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from layerfem.fem.tensor.banded import Banded, Block
-from layerfem.mesh.rules import chebyshev as chebyshev
 from layerfem.mesh.rules import gauss, lobatto
 from layergrid.grid import Floats, Grid, Indices, Points
 
