@@ -30,6 +30,9 @@ _UNRESOLVED = 1e-3
 _NARROW = 1e-6
 """Heuristic: a cell, over its distance from its anchor, on which rounding may be all there is."""
 
+_MILD_DEGREE = 12
+"""Heuristic: a polynomial of this degree in x and the unknowns has no narrow peak."""
+
 _QUARTERINGS, _RISE = 150, 100.0
 """Heuristics: how near a singular place a source is looked for, and by what rise of the mass."""
 
@@ -179,7 +182,7 @@ def unseen_cells(equations: Equations, w: Field) -> Array:
 def hidden_peaks(equations: Data, tape: Tape, w: Field) -> Array:
     """The same for the outputs of any tape in x and the values and slopes of w."""
     unseen, breakpoints = np.zeros(w.grid.cells, dtype=bool), equations.breakpoints
-    if degree_of(tape, w.degree) < np.inf:
+    if degree_of(tape, 1) <= _MILD_DEGREE:
         return unseen
     evaluator, found = equations.evaluator(tape), remainders_along(equations, tape, w)
     assert found is not None
