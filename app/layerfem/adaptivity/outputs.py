@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -72,7 +73,7 @@ def adapt_outputs[F: Approximation](
     for _ in range(_MAX_ROUNDS):
         # A bound is worth another solve; an estimate may be had from a comparison.
         if any(outputs[name].guarantee == "estimate" for name in unmet(outputs, goal)):
-            outputs |= _compared(outputs, goal, lambda a=adapted: measure(a, True), "estimate")
+            outputs |= _compared(outputs, goal, partial(measure, adapted, True), "estimate")
         if adapted.failure or not (factors := unmet(outputs, goal, trusting=steady)):
             break
         sizes = adapted.reference.sizes
@@ -96,7 +97,7 @@ def adapt_outputs[F: Approximation](
             break
         aim = aim if gained else 1  # Near rounding the loop falls short of its aim.
     if unmet(outputs, goal):
-        outputs |= _compared(outputs, goal, lambda: measure(adapted, True), "estimate", "bound")
+        outputs |= _compared(outputs, goal, partial(measure, adapted, True), "estimate", "bound")
     return outputs
 
 

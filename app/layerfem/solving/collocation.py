@@ -90,6 +90,10 @@ class CollocationSolver(Solver[Trajectory]):
         return lift(self.equations, start.field, np.array(constants))
 
     @override
+    def shown(self, w: Trajectory) -> Field:
+        return w.part(len(self.equations.form.chains))
+
+    @override
     def subject(self, w: Trajectory) -> Subject:
         names = map(unknown_constant, self.space.problem.model.constants)
         values = w.coefficients[len(self.equations.form.chains) :, 0, 0]
@@ -106,7 +110,7 @@ class CollocationSolver(Solver[Trajectory]):
     ) -> Solution:
         assert errors is not None
         count, digits = len(self.equations.form.chains), field.arithmetic.digits
-        solution = super().solution(field.part(count), errors[:count], estimate, failure)
+        solution = super().solution(field, errors[:count], estimate, failure)
         constants = self.subject(field).constants.items()
         for (symbol, value), error in zip(constants, errors[count:].tolist(), strict=True):
             solution.unknown_parameters[symbol.name] = Number(to_decimal(value, digits))
