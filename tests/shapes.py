@@ -49,12 +49,10 @@ def _shape(draw, name, x, y):
 
 
 def _feature(draw, level, corner, width, centre):
-    kind = draw.choice(
-        ["layer", "layer", "layer", "front", "peak", "corner" if corner else "layer"]
-    )
+    kind = draw.choice(["layer"] * 6 + ["front", "peak", "corner" if corner else "layer"])
     x, y = (round(c + draw.uniform(0.05, 0.4), 2) for c in centre)
     if kind == "front":
-        slope, thickness = draw.uniform(-1, 1), 10 ** draw.uniform(-3, -1)
+        slope, thickness = draw.uniform(-1, 1), 10 ** draw.uniform(-2.5, -1)
         return kind, f"tanh((x - {x} + {slope:.1f}*(y - {y}))/{thickness:.1e})"
     if kind == "peak":
         return kind, f"exp(-((x - {x})^2 + (y - {y})^2)/{10 ** draw.uniform(-5, -2):.1e})"
