@@ -214,8 +214,8 @@ def winds_round(starts: Points, ends: Points, points: Points) -> NDArray[np.bool
     return inside
 
 
-def spelt(point: complex) -> str:
+def spelt(point: complex, digits: int = 6) -> str:
     """A point as a message shows it."""
     noise = 1e-13 * abs(point)
     x, y = (0.0 if abs(part) <= noise else part for part in (point.real, point.imag))
-    return f"({x:.6g}, {y:.6g})"
+    return f"({x:.{digits}g}, {y:.{digits}g})"

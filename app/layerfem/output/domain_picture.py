@@ -51,7 +51,7 @@ def draw_domain(solution: Solution) -> Figure:
     whole = View(_images(w, box), box.extent, [f"${name}$" for name in names], _edges(w.mesh))
     labels = [rf"$\Delta {name}\,/\,10^{{{round(np.log10(zoom.unit))}}}$" for name in names]
     lines = (_edges(w.mesh, zoom) - zoom.origin) / zoom.unit
-    near = View(_images(w, zoom), zoom.extent, labels, lines, f" near {spelt(zoom.origin)}")
+    near = View(_images(w, zoom), zoom.extent, labels, lines, f" near {spelt(zoom.origin, 3)}")
     return draw_views(solution, whole, near, zoom.origin, np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.5))
 
 
