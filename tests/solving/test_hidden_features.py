@@ -85,10 +85,10 @@ def test_a_faint_source_where_the_diffusion_is_fainter():
     [
         ("-u'' = 1 + 1e-30/(1 - sin(3*x))", r"unbounded .* x = 0\.523599"),
         ("-u'' + u^3 = 1 + 1e-30/(1 - sin(3*x))", r"unbounded .* x = 0\.523599"),
-        ("-u'' = 1/x", "x = 0: .* no integral"),
-        ("-u'' = 1/(x - 0.3)", "x = 0.3: .* no integral"),
-        ("-u'' = 1 + 1e-30/x^1.01", "x = 0: .* no integral"),
-        ("-u'' = 1/(x*log(x/2))", "x = 0: .* no integral"),
+        ("-u'' = 1/x", "x = 0: .* pole of an order above"),
+        ("-u'' = 1/(x - 0.3)", "x = 0.3: .* pole of an order above"),
+        ("-u'' = 1 + 1e-30/x^1.01", "x = 0: .* pole of an order above"),
+        ("-u'' = 1/(x*log(x/2))", "x = 0: .* pole of an order above"),
     ],
 )
 def test_a_pole_without_an_integral_is_refused(equation, message):

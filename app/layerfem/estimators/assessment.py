@@ -21,6 +21,7 @@ from layerfem.fem.interval.linearisation import Linearisation
 from layerfem.fem.protocols import Approximation, Discretisation
 from layerfem.solvers.newton import Solved
 
+_LOST = 10.0  # A heuristic: the allowance for a missing sample multiplies rounding too.
 _ESTIMATE_ALLOWANCE = 4.0  # A safety factor on the responses to a few patterns of signs.
 _MAX_DOUBTFUL_CELLS = 300
 
@@ -112,6 +113,8 @@ def assess(
         doubtful, shift = None, residual.shift.max(axis=1)
         if residual.doubts and not reason:
             reason = next(iter(residual.doubts.values())).doubt
+            # Where the data cancels, a smaller cell has more rounding: more digits must come first.
+            local[1][:, [cell for cell, phi in residual.doubts.items() if phi.lost]] *= _LOST
             if coarse := [cell for cell, phi in residual.doubts.items() if phi.coarse]:
                 doubtful = np.isin(np.arange(w.grid.cells), coarse)
         if not reason:

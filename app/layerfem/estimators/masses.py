@@ -115,7 +115,8 @@ class SingularCell:
             for i in range(equations.size):
                 k = np.broadcast_to(found[Entry(i, i, 1)].magnitude, lengths.shape)
                 total = total[: np.count_nonzero(~(k[: len(total)] < _LEAST_WEIGHT * k[0]))]
-        count = np.flatnonzero(total <= _LEVEL * total.min() + UNDERFLOW)[-1] + 1
+        least = np.isfinite(total) & (total <= _LEVEL * total.min() + UNDERFLOW)
+        count = np.flatnonzero(least).max(initial=0) + 1
         sliver = 2 * masses[:, count - 1] / (1 - equations.poles.get(self._place, 0.0))
         self._lengths, self._masses = lengths[:count], masses[:, :count]
         self._masses[:, -1] += sliver
