@@ -49,6 +49,12 @@ def test_a_shock_travels_in_few_steps(eps):
     assert solution.steps < 25
 
 
+def test_a_shock_with_a_free_outflow():
+    exact = "0.5 - 0.5*tanh((x - 0.5*t - 0.25)/4e-3)"
+    problem = in_time("u_t + u*u_x = 1e-3*u_xx", ["u(0) = 1", "u_x(1) = 0"], exact)
+    assert_honest(lf.solve(problem, tol=1e-4), exact, 1e-4)
+
+
 def test_two_shocks_merge():
     a, b, c = "exp((0.5 - x - 4.95*t)*10)", "exp((0.5 - x - 0.75*t)*50)", "exp((0.375 - x)*100)"
     exact = f"(0.1*{a} + 0.5*{b} + {c})/({a} + {b} + {c})"

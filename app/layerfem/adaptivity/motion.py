@@ -126,7 +126,7 @@ def following_fronts(mesh: MovingMesh, last: Slab, sizes: Floats) -> MovingMesh:
         fine = ((strains < _MOST_STRAIN) & (strains > 1 / _MOST_STRAIN)).all(axis=1)
         if fine.all():
             return mesh
-        mesh = mesh.shortened(s[max(np.argmin(fine) - 1, 1)])
+        mesh = mesh.shortened(s[max(int(np.argmin(fine)) - 1, 1)])
 
 
 def _front_speeds(slab: Slab, sizes: Floats) -> Floats | None:

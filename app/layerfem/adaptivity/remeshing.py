@@ -102,7 +102,7 @@ def with_buffers(grid: Grid, w: Field, allowed: Floats, *, graded: bool) -> Grid
     If `graded`, as many as it takes for no cell to be far wider than its neighbour.
     """
     rough = _is_rough(w, allowed)[w.grid.locate(grid.inside(np.arange(grid.cells), 0.5))[0]]
-    wanted, growth = _neighbours(1.0 * rough) == 1, _BUFFER
+    wanted, growth = _neighbours(rough.astype(float)) == 1, _BUFFER
     for _ in range(_MAX_LEVELS if graded else 1):
         beside = _neighbours(grid.widths)
         sides, cells = np.nonzero((beside < grid.widths / _ABRUPT) & (wanted | graded))
@@ -137,7 +137,7 @@ def coarsened(w: Field, allowed: Floats, *, graded: bool = False) -> Grid:
     excess = np.where(grid.offsets[1:-1] == 0, np.inf, excess.max(axis=0))
     # The points may miss a thin cell beside a wide one, and a layer needs a spare one to grow into.
     rough = _is_rough(w, allowed)
-    rough = rough | (_neighbours(1.0 * rough) == 1).any(axis=0)
+    rough = rough | (_neighbours(rough.astype(float)) == 1).any(axis=0)
     abrupt = _ABRUPT / 2 * np.minimum(first, second)[:, 0] < np.maximum(first, second)[:, 0]
     excess[abrupt & np.where(first[:, 0] < second[:, 0], rough[:-1], rough[1:])] = np.inf
     if graded:

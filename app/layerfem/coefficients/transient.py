@@ -183,14 +183,15 @@ class TransientEquations:
         return any(s.operation in _SWITCHES and len(s.coordinates) > 1 for s in steps)
 
     @cached_property
-    def is_polynomial_in_unknowns(self) -> bool:
-        """Whether the unknowns enter the equations only through sums, products and whole powers."""
-        tape = self.weak.values
-        return all(
-            step.operation in _POLYNOMIAL
-            or (step.operation == "div" and tape.steps[step.arguments[1]].stage < Stage.STATE)
-            for step in (tape.steps[slot] for slot in tape.slots(Stage.STATE))
-        )
+    def nonlinear_steps(self) -> list[int]:
+        """The steps of the weak terms that are not polynomial in the unknowns."""
+        steps = self.weak.values.steps
+        return [
+            slot
+            for slot in self.weak.values.slots(Stage.STATE)
+            if (step := steps[slot]).operation not in _POLYNOMIAL
+            and (step.operation != "div" or steps[step.arguments[1]].stage == Stage.STATE)
+        ]
 
     @cached_property
     def diffusion(self) -> Terms:

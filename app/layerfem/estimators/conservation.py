@@ -6,6 +6,7 @@ such term. The heat kernel then bounds the error v_x by v. See docs/explanation/
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from layerfem.expressions.symbols import ZERO, T, X, symbols_in, unknown
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.profiles import initial_grid
+from layerfem.fem.interval.slab import Slab
 from layerfem.mesh import rules
 from layerfem.problem.compiled import Entry
 from layergrid.grid import Floats
@@ -35,7 +37,7 @@ _FRONT = 40.0
 def is_conservation_law(equations: TransientEquations) -> bool:
     """Whether it is a u_t + b(u, t) u_x = k u_xx + source(x, t), with constant a and k.
 
-    The conditions must be periodic, or give the values at both ends.
+    The conditions must be periodic, or give the values at both ends, or one value and one slope.
     """
     if equations.diffuses != [True] or equations.linear or not equations.conditions.linear:
         return False
@@ -43,6 +45,7 @@ def is_conservation_law(equations: TransientEquations) -> bool:
     on_value, on_slope, on_curvature = (
         equations.strong.derivatives.get(Entry(0, 0, order), ZERO) for order in range(3)
     )
+    plain = len(equations.conditions.derivatives) == 2 and bool(equations.owned_conditions)
     varying = {X, T, u, slope, curvature}
     return (
         not symbols_in(on_curvature, equations.strong.expressions[1]) & varying
@@ -50,7 +53,7 @@ def is_conservation_law(equations: TransientEquations) -> bool:
         and u in symbols_in(on_slope)
         and is_zero(substitute(on_value, {slope: ZERO}))
         and not any(X in symbols_in(flux) for flux in equations.fluxes.expressions)
-        and bool(equations.periodic or not any(equations.natural))
+        and bool(equations.periodic or (plain and not all(equations.natural)))
     )
 
 
@@ -72,6 +75,15 @@ def front_scales(equations: TransientEquations) -> tuple[float, float]:
         return math.inf, 1.0
     duration = float(equations.span[1] - equations.span[0])
     return _FRONT * k / b, max(1.0, duration * b * b / (_FRONT * k))
+
+
+def tube_radius(equations: TransientEquations, slabs: Sequence[Slab], radius: float) -> float:
+    """At an end with a given slope the radius enters the bound squared, and must be small."""
+    if equations.periodic or not any(equations.natural):
+        return radius
+    size = max(float(slab.sizes[0]) for slab in slabs)
+    largest = size / (100 * _FRONT * front_scales(equations)[1])
+    return min(radius, largest, math.sqrt(largest * radius / 10))
 
 
 class Balance(NamedTuple):
@@ -131,10 +143,21 @@ def balance(residual: SlabResidual, jump: Jump, radius: float) -> Balance:
     if equations.periodic:
         size = 2 * size + SAMPLING_ALLOWANCE * np.abs(crossing.sum(axis=1))
     else:
-        for (row, _, _), factor in residual.partials(
-            equations.conditions, residual.enclosures
-        ).items():
-            defect = max(defect, float((residual.defects[row] / factor.mignitude).max()))
+        of_conditions = residual.partials(equations.conditions, residual.enclosures)
+        for (row, end, order), factor in of_conditions.items():
+            missed = residual.defects[row] / factor.mignitude
+            if order == 0:
+                defect = max(defect, float(missed.max()))
+                continue
+            # There v_t + β v_x = k e_x - ρ, and a β that points inwards counts as a source.
+            own = value.middle[:, :, -end, -end, None, None]
+            near = [Interval.around(own, radius + 0 * own), *tube[1:]]
+            outward = INTERVALS.mul(
+                residual.partials(equations.strong, near)[Entry(0, 0, 1)],
+                Interval.point((2 * end - 1) / capacity),
+            )
+            inflow = np.maximum(-outward.low, 0.0).max()
+            size = size + SAMPLING_ALLOWANCE * (diffusion * missed + inflow * radius)
     paced = size * mesh.pace(s)
     mass = np.maximum(paced[:-1], paced[1:]) @ np.diff(s[1:], prepend=0.0)
     misplaced = (residual.misplacement[0, -1] @ primitive[:, -1]) @ mesh.end.widths
@@ -144,7 +167,7 @@ def balance(residual: SlabResidual, jump: Jump, radius: float) -> Balance:
     return Balance(mesh.length, diffusion, speed, mass, flux, height, SAMPLING_ALLOWANCE * defect)
 
 
-def conservation_bound(steps: list[Balance], length: float, *, periodic: bool) -> Floats:
+def conservation_bound(equations: TransientEquations, steps: list[Balance]) -> Floats:
     """A bound of the error up to the end of each step.
 
     With B the speed and τ = πk/(16 B^2), the error is at most twice the sum of V/sqrt(π k τ), the
@@ -152,13 +175,17 @@ def conservation_bound(steps: list[Balance], length: float, *, periodic: bool) -
     """
     duration, diffusions, speeds, mass, flux, jump, defect = np.array(steps).T
     k, speed = diffusions[0], max(speeds.max(), 1e-150)
+    length, periodic = equations.length, bool(equations.periodic)
     if not k > 0:
         return np.full(len(steps), np.inf)
-    # v has the slope `defect` at the ends. Cusps of this reach make up for that.
+    # v has the slope `defect` at the ends. Corrections of this reach make up for that.
     reach = min(length / 2, k / speed)
     potential = np.cumsum(mass + defect * (reach / 2 + duration * (k / reach + speed)))
     mean = np.cumsum(mass) / length * periodic
     potential += np.cumsum(2 * speed * duration * mean)
+    if any(equations.natural) and not periodic:
+        # The error is continued evenly across the end with a slope, which doubles these ranges.
+        potential, speed, flux = 2 * potential, 2 * speed, 2 * flux
     window, ends = math.pi * k / (16 * speed**2), np.cumsum(duration)
     direct = jump + 2 * flux * np.sqrt(np.minimum(duration, window) / (math.pi * k))
     # For a time in step n, the window reaches back to the first step that ends after this.

@@ -7,7 +7,12 @@ import numpy as np
 
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.estimators.barrier import SAMPLING_ALLOWANCE
-from layerfem.estimators.conservation import balance, conservation_bound, is_conservation_law
+from layerfem.estimators.conservation import (
+    balance,
+    conservation_bound,
+    is_conservation_law,
+    tube_radius,
+)
 from layerfem.estimators.parabolic_barrier import SlabBarrier
 from layerfem.estimators.slab_residual import SlabResidual, jump_into, sample_times
 from layerfem.fem.interval.sampling import sampling_table
@@ -27,8 +32,8 @@ _TWO_LEVELS = 4.0
 """1/(1 - β), for a richer solution with at most β = 3/4 of the error."""
 
 GROWS = (
-    "the comparison principle lets errors grow too fast for a useful bound, as it does at an"
-    " unstable state or front"
+    "the comparison principle gives no bound within the tolerance, as at an unstable state or"
+    " front, or near rounding"
 )
 
 
@@ -90,15 +95,16 @@ def _bound(
     radius, duration = _TUBE * allowed, sum(slab.mesh.length for slab in slabs)
     heights, in_tube = np.full((len(slabs), equations.size), np.inf), True
     conserves, balances, roundings = is_conservation_law(equations), [], []
+    near = tube_radius(equations, slabs, float(radius[0])) if conserves else 0.0
     carried, obstacle, before = np.zeros(equations.size), "", None
     for n, slab in enumerate(slabs):
         residual = SlabResidual(equations, slab)
         jump, before = jump_into(equations, slab, before), slab.end
         roundings.append(residual.rounding)
-        if residual.hides_peak(allowed):
+        if residual.hides_peak():
             return Errors(heights, "a nonlinear term may peak between the samples of the solution")
         if conserves:
-            balances.append(balance(residual, jump, float(radius[0])))
+            balances.append(balance(residual, jump, near))
         if not (carried <= (1 if conserves else _HOPELESS) * allowed).all():
             if conserves:
                 continue
@@ -113,9 +119,11 @@ def _bound(
         heights[n], in_tube = most * found.during, in_tube and found.in_tube
     heights = np.maximum.accumulate(np.nan_to_num(heights, nan=np.inf, posinf=np.inf))
     if conserves:
-        other = conservation_bound(balances, equations.length, periodic=bool(equations.periodic))
+        other = conservation_bound(equations, balances)
         if other[-1] < heights[-1, 0] or not in_tube:
-            heights, in_tube, obstacle = other[:, None], bool(other[-1] <= radius[0]), ""
+            in_tube, obstacle = bool(other[-1] <= near), ""
+            # Outside its tube it is no bound, and only says how much more accuracy is needed.
+            heights = other[:, None] * (1 if in_tube else max(allowed[0] / near, 1))
     obstacle = obstacle or ("" if in_tube and np.isfinite(heights).all() else GROWS)
     return Errors(heights + np.maximum.accumulate(roundings), obstacle)
 

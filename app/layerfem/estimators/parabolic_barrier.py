@@ -1,4 +1,4 @@
-"""Barriers in time: Z = C(t) + z(x, t) + cusps with L Z >= |residual|, so that |u - w| <= Z.
+"""Barriers in time: Z = C(t) + z(x, t) + corrections with L Z >= |residual|, so that |u - w| <= Z.
 
 The shape z is only a candidate. Whatever it leaves unpaid goes into C, which solves a small system
 of ordinary differential equations. docs/explanation/bounds-in-time.md has the argument.
@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 from layerfem.errors import SingularError
 from layerfem.estimators.barrier import SAMPLING_ALLOWANCE
-from layerfem.estimators.slab_operator import Cusps, SlabOperator
+from layerfem.estimators.slab_operator import Corrections, SlabOperator
 from layerfem.estimators.slab_residual import Samples, SlabResidual
 from layerfem.estimators.slab_shapes import bells, responses
 from layerfem.expressions.intervals import Interval
@@ -56,7 +56,9 @@ class SlabBarrier:
         size, tube, terms = equations.size, list(residual.enclosures), residual.terms
         self._radius = radius
         widths = residual.slab.mesh.widths(residual.s)
-        if residual.slab.mesh.power == 2:  # A cusp at the edge of a fan is as steep as the fan.
+        if (
+            residual.slab.mesh.power == 2
+        ):  # A correction at the edge of a fan is as steep as the fan.
             widths = np.minimum(widths, np.minimum(*(np.roll(widths, k, axis=1) for k in (-1, 1))))
         self._slope_radius = radius[:, None, None] / widths
         if not equations.linear:
@@ -91,7 +93,7 @@ class SlabBarrier:
         carried = self._integrate(start, np.zeros((len(self._pace), len(start))))[-1]
         if fan or not stiff.any() or (best.at_end <= carried + enough).all():
             return best
-        loads = 1.5 * stiff * self._by_cell(self._unpaid(None, self._cusps(None, start)))
+        loads = 1.5 * stiff * self._by_cell(self._unpaid(None, self._corrections(None, start)))
         with suppress(SingularError):
             response = responses(self.residual, stiffness)
             for _ in range(_REPAIRS):
@@ -117,15 +119,15 @@ class SlabBarrier:
         """Complete a shape to a barrier. Also return what the shape left unpaid."""
         ceiling = 2 * start
         for _ in range(3):
-            cusps = self._cusps(z, ceiling)
-            unpaid = self._unpaid(z, cusps)
-            lifts = np.array([own.lift for own in cusps])
+            corrections = self._corrections(z, ceiling)
+            unpaid = self._unpaid(z, corrections)
+            lifts = np.array([own.lift for own in corrections])
             # The lift is a constant too, so it is kept as a floor under C.
             rates = (
                 self._pace[:, None] * self._largest(unpaid).T + self._matrix[:, :-1, :-1] @ lifts
             )
             constants = lifts + self._integrate(np.maximum(start - lifts, 0), np.maximum(rates, 0))
-            rest = np.array([own.height for own in cusps]) + 0 * constants
+            rest = np.array([own.height for own in corrections]) + 0 * constants
             if z is not None:
                 rest = rest + _POLYNOMIAL_ALLOWANCE * z.value.max(axis=(2, 3)).T
             during = constants.max(axis=0) + rest.max(axis=0)
@@ -135,7 +137,7 @@ class SlabBarrier:
             ceiling = 2 * during
         else:
             during = constants = np.full((1, len(start)), np.inf)
-        slopes = np.array([own.slopes + 0 * self._slope_radius[0] for own in cusps])
+        slopes = np.array([own.slopes + 0 * self._slope_radius[0] for own in corrections])
         if z is not None:
             slopes += _POLYNOMIAL_ALLOWANCE * np.abs(z.slope).max(axis=-1)
         steep = (slopes > self._slope_radius)[self.residual.equations.diffuses]
@@ -143,26 +145,28 @@ class SlabBarrier:
         in_tube = self.residual.equations.linear or bool(inside)
         return Heights(during.ravel(), constants[-1] + rest[-1], in_tube), unpaid
 
-    def _cusps(self, z: Samples | None, ceiling: Floats) -> list[Cusps]:
-        return [o.cusps(z, float(top)) for o, top in zip(self.operators, ceiling, strict=True)]
+    def _corrections(self, z: Samples | None, ceiling: Floats) -> list[Corrections]:
+        return [
+            o.corrections(z, float(top)) for o, top in zip(self.operators, ceiling, strict=True)
+        ]
 
-    def _unpaid(self, z: Samples | None, cusps: list[Cusps]) -> Floats:
-        """At the samples: the residual and the cost of the cusps, less L z."""
+    def _unpaid(self, z: Samples | None, corrections: list[Corrections]) -> Floats:
+        """At the samples: the residual and the cost of the corrections, less L z."""
         unpaid = []
-        for operator, own in zip(self.operators, cusps, strict=True):
+        for operator, own in zip(self.operators, corrections, strict=True):
             needed = SAMPLING_ALLOWANCE * operator.demand
             if z is not None and self.residual.slab.mesh.power == 1:
                 needed = needed.max(axis=-1, where=self.residual.valid, initial=0, keepdims=True)
             needed = needed + SAMPLING_ALLOWANCE * own.cost
             for j, size in operator.couplings.items():
-                needed = needed + size * cusps[j].height
+                needed = needed + size * corrections[j].height
             unpaid.append(needed if z is None else needed - operator.in_cells(z))
         return np.array(unpaid)
 
     def _scaled_bells(self) -> Samples:
         """Bells high enough for all that is of the order 1/t, as the first samples show it."""
         shape, nothing = bells(self.operators), np.zeros(len(self.operators))
-        needed = self._unpaid(None, self._cusps(None, nothing))[:, 0]
+        needed = self._unpaid(None, self._corrections(None, nothing))[:, 0]
         paid = np.array([operator.in_cells(shape)[0] for operator in self.operators])
         counts = self.residual.valid & (paid > 1e-6 * np.nanmax(paid, axis=(1, 2), keepdims=True))
         factors = 1.5 * (needed / paid).max(axis=(1, 2), where=counts, initial=0.0)

@@ -13,7 +13,7 @@ from layerfem.estimators.slab_residual import Samples, SlabResidual
 from layerfem.expressions.intervals import INTERVALS, Interval
 from layerfem.fem.interval.sampling import sampling_table
 from layerfem.problem.compiled import Entry
-from layergrid.grid import Floats
+from layergrid.grid import Floats, Indices
 
 _NORMAL = np.array([-1.0, 1.0])
 _NOTHING = Interval(np.zeros(()), np.zeros(()))
@@ -28,13 +28,13 @@ def _least(coefficient: Interval, value: Floats) -> Floats:
     return np.minimum(coefficient.low * value, coefficient.high * value)
 
 
-class Cusps(NamedTuple):
+class Corrections(NamedTuple):
     """What makes up for the deficits at the nodes, for one unknown.
 
     Attributes:
-        height: Of the tallest cusp.
-        slopes: By time and cell: the steepest slope of a cusp.
-        cost: At the samples: how much the cusps may take from L.
+        height: Of the tallest correction.
+        slopes: By time and cell: the steepest slope of a correction.
+        cost: At the samples: how much the corrections may take from L.
         lift: The constant that makes up for conditions on the value.
     """
 
@@ -57,6 +57,9 @@ class SlabOperator:
         capacity: This unknown's capacity over the tube.
         i: The unknown.
     """
+
+    q: Interval
+    defects: Floats
 
     def __init__(
         self,
@@ -111,7 +114,7 @@ class SlabOperator:
         self.defects = np.pad(residual.kinks.magnitude[i], ((0, 0), (1, 1)))
 
         def put(
-            at: tuple[slice | int | Floats, ...], on_slope: Interval, on_value: Interval
+            at: tuple[slice | int | Indices, ...], on_slope: Interval, on_value: Interval
         ) -> None:
             (self.p.low[at], self.p.high[at]), (self.q.low[at], self.q.high[at]) = (
                 on_slope,
@@ -153,10 +156,10 @@ class SlabOperator:
             total -= size * z.value[j]
         return total
 
-    def cusps(self, z: Samples | None, ceiling: float) -> Cusps:
-        """Cusps A (1 - |x - node|/reach)^2 for a barrier of z and a constant, below a ceiling."""
+    def corrections(self, z: Samples | None, ceiling: float) -> Corrections:
+        """Terms A (1 - |x - node|/reach)^2 for a barrier of z and a constant, below a ceiling."""
         if not self.diffuses:
-            return Cusps(0.0, np.zeros(()), np.zeros(()), 0.0)
+            return Corrections(0.0, np.zeros(()), np.zeros(()), 0.0)
         deficits = self.defects + np.where(self.losses > 0, self.losses * ceiling, 0.0)
         if z is not None:
             deficits -= self._at_nodes(_least(self.p, _NORMAL * z.slope[self.i][..., ENDS]))
@@ -175,7 +178,7 @@ class SlabOperator:
         left, right = tallest[:-1], tallest[1:]
         slopes = 2 * (left / reach[..., 0] + right / reach[..., 1])
         cost = left[:, None] * costs[0] + right[:, None] * costs[1]
-        return Cusps(float(tallest.max()), slopes, cost, lift)
+        return Corrections(float(tallest.max()), slopes, cost, lift)
 
     @cached_property
     def losses(self) -> Floats:
@@ -210,9 +213,9 @@ class SlabOperator:
 
     @cached_property
     def _geometry(self) -> tuple[Floats, list[Floats]]:
-        """The reach of the cusps, and at the samples the cost of one of height 1 on each side.
+        """The reach of the corrections, and at the samples the cost of a unit one on each side.
 
-        A cusp travels with its node. In a fan it widens like s, which only adds to L.
+        A correction travels with its node. In a fan it widens like s, which only adds to L.
         """
         mesh, s = self.residual.slab.mesh, self.residual.s
         widths = mesh.widths(s)[..., None]
@@ -229,7 +232,7 @@ class SlabOperator:
         loss, costs = np.maximum(-self.c.low, 0.0), []
         for side, normal in enumerate(_NORMAL):
             own, speed = reach[..., side, None], self._speeds[..., side, None]
-            # One sample further than the reach, since the cusp may end between two samples.
+            # One sample further than the reach, since the correction may end between two samples.
             distances = np.where(fanning[:, side, None], points, np.append(0.0, points[:-1]))
             near = widths * distances[:, :: -1 if side else 1] < own
             against = np.maximum(normal * speed - _least(self.b, normal), 0.0)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from layerfem.coefficients.transient import TransientEquations
 from layerfem.estimators.residual import ENDS, stacked, state_for
 from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.expressions.evaluator import Coordinate, rounding_of
-from layerfem.expressions.intervals import INTERVALS, Interval
+from layerfem.expressions.intervals import INTERVALS, UNDERFLOW, Interval
 from layerfem.expressions.symbols import Symbol, T, X
 from layerfem.expressions.tape import Tape
 from layerfem.fem.basis import increments, table
@@ -25,9 +25,10 @@ from layerfem.fem.interval.slab import (
     legendre_table,
     time_coordinate,
 )
+from layerfem.fem.protocols import Marks
 from layerfem.mesh.rules import chebyshev
 from layerfem.problem.compiled import Entry, Terms
-from layergrid.grid import Floats
+from layergrid.grid import Floats, Indices
 
 FIRST_SAMPLE = 1e-8
 """The first s at which a fan is sampled. At s = 0 its cells have no width."""
@@ -108,7 +109,7 @@ class SlabResidual:
         return INTERVALS.add(change, Interval(low[:size], high[:size]))
 
     @cached_property
-    def valid(self) -> Floats:
+    def valid(self) -> Marks:
         """By cell and point: where the equation must make sense, which it need not on an axis."""
         chosen = np.ones(self.enclosures[0].low.shape[2:], dtype=bool)
         nodes = at_places(self.slab.mesh.end, self.equations.breakpoints.singular)
@@ -116,9 +117,9 @@ class SlabResidual:
         return chosen
 
     @cached_property
-    def at_breakpoints(self) -> Floats:
+    def at_breakpoints(self) -> Indices:
         """The inner nodes at which the flux is continuous, and not the slope."""
-        return 1 + np.flatnonzero(np.diff(self.where[X].subinterval, axis=0))
+        return 1 + np.flatnonzero(np.diff(self.equations.breakpoints.of_cells(self.slab.mesh.end)))
 
     @cached_property
     def kinks(self) -> Interval:
@@ -156,29 +157,27 @@ class SlabResidual:
             where, state = self.where, state_for(terms.jacobian, enclosures[:3])
         return self.equations.jacobian(terms, INTERVALS, where, state)
 
-    def hides_peak(self, allowed: Floats) -> bool:
+    def hides_peak(self) -> bool:
         """Whether a nonlinear term may have a peak or a pole between the sampled values of w.
 
-        Its derivatives over all values between neighbouring samples are then far above those at
-        the samples. What cannot add a thousandth of the allowed error does not count.
+        Some step of its formula is then far larger between neighbouring samples than at any.
         """
-        equations, size = self.equations, self.equations.size
-        if equations.is_polynomial_in_unknowns:
+        if not (slots := self.equations.nonlinear_steps):
             return False
+        tape = self.equations.weak.values
+        evaluator = self.equations.evaluator(tape)
+        data = evaluator.every_step(INTERVALS, self.where)
         hulls = [
-            Interval(_between(np.minimum, e.low), _between(np.maximum, e.high))
-            for e in self.enclosures
+            Interval(_between(np.minimum, low), _between(np.maximum, high))
+            for low, high in self.enclosures[:2]
         ]
-        narrow, wide = (self.partials(equations.weak, e) for e in (self.enclosures, hulls))
-        duration = float(equations.span[1] - equations.span[0])
-        for (row, j, order), value in wide.items():
-            seen = np.broadcast_to(narrow[Entry(row, j, order)].magnitude, hulls[0].low.shape[1:])
-            seen = seen.max(axis=(0, 2), where=self.valid[None], initial=0.0, keepdims=True)
-            calm = value.magnitude <= _PEAK * seen
-            if size <= row < 2 * size:
-                effect = value.magnitude * hulls[order].width[j] / self.terms.mignitude[row]
-                calm = calm | (effect * duration < 1e-3 * allowed[row - size])
-            if not (calm | ~self.valid).all():
+        narrow, wide = (
+            evaluator.with_state(INTERVALS, data, state_for(tape, enclosures))
+            for enclosures in (self.enclosures[:2], hulls)
+        )
+        for slot in slots:
+            seen, between = (np.where(self.valid, v[slot].magnitude, 0.0) for v in (narrow, wide))
+            if not between.max() <= _PEAK * seen.max() + UNDERFLOW:
                 return True
         return False
 
@@ -194,7 +193,9 @@ class SlabResidual:
     @cached_property
     def misplacement(self) -> Floats:
         """What rounding the moving nodes does to the function."""
-        reach = np.abs(self.where[X].offsets.middle) * bool(len(self.slab.mesh.motion))
+        reach = np.abs(cast(Interval, self.where[X].offsets).middle) * bool(
+            len(self.slab.mesh.motion)
+        )
         return 2 * DOUBLES.epsilon * reach * self.enclosures[1].magnitude
 
     def _at_ends(
@@ -217,7 +218,10 @@ def _between(extreme: np.ufunc, samples: Floats) -> Floats:
 
 
 def _rounded(where: dict[Symbol, Coordinate]) -> dict[Symbol, Coordinate]:
-    return {symbol: replace(c, offsets=rounding_of(c.offsets)) for symbol, c in where.items()}
+    return {
+        symbol: replace(c, offsets=rounding_of(np.asarray(c.offsets)))
+        for symbol, c in where.items()
+    }
 
 
 class Jump(NamedTuple):

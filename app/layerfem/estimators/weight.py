@@ -41,7 +41,8 @@ class Weight:
         """φ, φ'/φ and φ''/φ at the samples of a step."""
         x, scale = _places(residual), 2 / residual.equations.length
         value, slope, curvature = (
-            legendre.legval(x, legendre.legder(self.series, order, scale)) for order in range(3)
+            np.asarray(legendre.legval(x, legendre.legder(self.series, order, scale)), dtype=float)
+            for order in range(3)
         )
         return [value, slope / value, curvature / value]
 

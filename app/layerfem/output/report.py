@@ -145,7 +145,7 @@ def _sampled(solution: Solution, places: Sequence[Place]) -> tuple[Array, list[A
     points = list(np.array([place.coordinates for place in places], dtype=object).T)
     # After a blow-up there are no values.
     late = points[-1] > getattr(field, "end", np.inf)
-    points[-1] = np.where(late, solution.times[-1], points[-1]) if late.any() else points[-1]
+    points[-1][late] = solution.times[-1:]
     slopes = [
         first_derivative(field, problem, solution.errors, points, axis)
         for axis in (0, None if problem.dimension == 1 else 1)

@@ -64,12 +64,12 @@ def evolve_unbounded(
 def _first_reach(problem: Problem) -> float:
     """Beyond every place that the problem names, and every feature of the initial values."""
     far = transient_equations(truncated(problem, cuts.ends_at(problem, _FAR)))
-    named = [
+    named: list[Fraction | float] = [
         *far.anchors,
         *far.initial_places,
         *(place_of(problem, value)[0] for _, value in problem.model.point_values),
     ]
-    furthest = max([1, *(abs(place) for place in named if abs(place) < _FAR)])
+    furthest = max([1, *(abs(x) for x in map(float, named) if abs(x) < _FAR)])
     return _FIRST_REACH * 2.0 ** math.ceil(math.log2(furthest))
 
 
@@ -81,10 +81,8 @@ def _distance(near: History, far: History) -> Floats:
         *((a + b) / Fraction(2) for a, b in pairwise(instants)),
     ]
     flat = np.zeros((len(far.sizes), 2))
-    return np.max(
-        [
-            cuts.differences(*(Extended(w.snapshot(t), w.cut, flat) for w in (near, far)))[0]
-            for t in times
-        ],
-        axis=0,
-    )
+    gaps = []
+    for time in times:
+        first, second = (Extended(w.snapshot(time), w.cut, flat) for w in (near, far))
+        gaps.append(cuts.differences(first, second)[0])
+    return np.array(gaps).max(axis=0)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
+from numbers import Integral
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -54,7 +55,7 @@ def check_stepping(equations: TransientEquations, options: SolverOptions) -> Ste
         )
     if type(options.steps) is not int or not 1 <= options.steps <= MAX_STEPS:
         raise InputError(f"steps must be a whole number from 1 to {MAX_STEPS:,}")
-    if np.ndim(options.degree):
+    if not isinstance(options.degree, Integral | None):
         raise InputError("with time, all cells have the same degree; give one")
     stepper = Stepper.named(options.stepper)
     if isinstance(options.cells, int):

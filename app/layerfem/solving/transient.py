@@ -48,7 +48,7 @@ class TransientSolver:
             raise InputError("a mesh and equal steps need a finite interval; leave them out")
         self.problem, self.options = problem, options
         self.goal = Goal(float(options.tol), float(options.atol))
-        self.times = report_times(problem, options.times)
+        self.times: list[Fraction] = report_times(problem, options.times)
 
     def solve(self, start: Solution | None) -> Solution:
         """Solve as the options say."""
@@ -158,7 +158,7 @@ def report_times(problem: Problem, given: object) -> list[Fraction]:
         InputError: If one is outside the problem's time, or there are too many.
     """
     assert problem.time is not None
-    start, end = problem.time
+    start, end = map(Fraction, problem.time)
     if given is None:
         return [
             start + (end - start) * Fraction(k + 1, _DEFAULT_TIMES) for k in range(_DEFAULT_TIMES)

@@ -51,7 +51,7 @@ class History:
     @cached_property
     def sizes(self) -> Floats:
         """The largest absolute value of each unknown at some points: at most its norm."""
-        return np.max([slab.sizes for slab in self.slabs], axis=0)
+        return np.array([slab.sizes for slab in self.slabs]).max(axis=0)
 
     @property
     def degree(self) -> int:
@@ -189,5 +189,5 @@ class History:
             if cut:
                 given = [p if p in (np.inf, -np.inf) else exact_point(p) for p in x.tolist()]
                 beyond = np.array([sign * p > sign * end for p in given], dtype=bool)
-                x = np.where(beyond, end if x.dtype == object else float(end), x)
+                x = np.where(beyond, np.array(end, dtype=object if x.dtype == object else float), x)
         return x

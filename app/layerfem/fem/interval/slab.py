@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from layerfem.coefficients.transient import TransientEquations
+from layerfem.expressions.arithmetic import DOUBLES, Arithmetic
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import Symbol, T, X
 from layerfem.fem.interval.field import Field
@@ -17,13 +18,13 @@ from layergrid.grid import Floats, Grid
 
 def legendre_table(count: int, s: Floats, order: int = 0) -> Floats:
     """By point and mode: the first Legendre polynomials on [0, 1], or their derivatives."""
-    values = legendre.legvander(2 * s - 1, count - 1)
+    values = np.asarray(legendre.legvander(2 * s - 1, count - 1), dtype=float)
     return values[..., : max(count - 1, 1)] @ _derivative(count) if order else values
 
 
 @cache
 def _derivative(count: int) -> Floats:
-    return 2 * legendre.legder(np.eye(count))
+    return 2 * np.asarray(legendre.legder(np.eye(count)), dtype=float)
 
 
 class TimeRule(NamedTuple):
@@ -77,6 +78,11 @@ class Slab:
 
     mesh: MovingMesh
     modes: Floats
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        """Doubles."""
+        return DOUBLES
 
     @property
     def degree(self) -> int:
