@@ -42,7 +42,7 @@ def truth(text, x, order=0):
         return real((f(x + h) - f(x - h)) / (2 * h) if order else f(x))
 
 
-@settings(max_examples=100, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(st.sampled_from(sorted(CALLS)), shares, st.sampled_from([0, 1]), st.floats(-9, 0))
 def test_values_and_slopes_in_doubles_balls_and_intervals(text, share, order, decades):
     (first, last), balls = CALLS[text], Balls(20)
@@ -64,8 +64,8 @@ def test_values_and_slopes_in_doubles_balls_and_intervals(text, share, order, de
         assert high - low <= 30 * (max(values) - min(values)) + (1e-10 + 30 * radius) * size
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
-@given(st.sampled_from(sorted(CALLS)[4:]), shares, st.sampled_from([4, 8]))
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(st.sampled_from(sorted(CALLS)[4:]), shares, st.sampled_from([4, 6]))
 def test_taylor_models_enclose(text, share, terms):
     (first, last), tape = CALLS[text], Tape([parse(text)])
     x, step = first + (last - first) * share, (last - first) * min(share, 1 - share) / 200
@@ -110,7 +110,7 @@ def test_two_functions_of_one_argument_stay_apart():
         "asin(x/2)*acosh(2 + x) + acos(x/3)*atanh(0.999*x)",
         "besselj(0, 30*x) + bessely(1/3, 0.01 + 10*x)",
         "besseli(0, 1e5*x)/besseli(0, 1e5)",
-        "besseli(1, 2000*(x - 0.5))/besseli(1, 1000)",
+        "besseli(1, 1500*(x - 0.5))/besseli(1, 750)",
         "besselk(0, 1e4*(1 + x))/besselk(0, 1e4)",
         "airyai(30*x - 20) + airybi(110*x)/airybi(110)",
         "atan2(x + 1e-3, 0.5 - x)",

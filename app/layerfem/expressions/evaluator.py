@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
+from flint import arb
 
 from layerfem.expressions.arithmetic import DOUBLES, Array, Balls, elementwise
 from layerfem.expressions.intervals import INTERVALS, Interval
@@ -18,7 +19,7 @@ from layerfem.expressions.underflow import Watch
 
 type Rounded = Array | Interval
 
-_REPAIR = Balls(160)
+_REPAIR, _QUICK_REPAIR = Balls(160), Balls(20)
 _REPAIR_ABOVE = 2e-13  # A heuristic: three digits lost.
 
 
@@ -49,6 +50,9 @@ class Evaluator(StagedTape):
         late = [tape.steps[slot] for slot in tape.slots(Stage.STATE)]
         self._may_amplify = any(s.operation not in ("input", "add", "sub", "neg") for s in late)
         self._jumps = any(step.jumps for step in late)
+        # Bessel functions are slow in many digits, and most often need only more range.
+        is_slow = any(step.function and step.function.leaves_range for step in tape.steps)
+        self._repairs = (_QUICK_REPAIR, _REPAIR) if is_slow else (_REPAIR,)
 
     def __call__[V](
         self,
@@ -170,10 +174,14 @@ class Evaluator(StagedTape):
             )
             for symbol, along in points.items()
         }
-        with _REPAIR.active():
-            values = self.every_step(_REPAIR, picked)
-            if state is not None:
-                values = self.with_state(_REPAIR, values, {s: as_balls(state[s]) for s in state})
+        wanted = self._numeric if state is None else self._late_outputs
+        for balls in self._repairs:
+            with balls.active():
+                values = self.every_step(balls, picked)
+                if state is not None:
+                    values = self.with_state(balls, values, {s: as_balls(state[s]) for s in state})
+                if balls is _REPAIR or all(np.all(_fills_a_double(values[s])) for s in wanted):
+                    break
         return chosen, values
 
 
@@ -207,4 +215,5 @@ def _patched(value: Rounded, chosen: Array, balls: Array) -> Rounded:
     return Interval(*ends) if isinstance(value, Interval) else ends[0]
 
 
+_fills_a_double = elementwise(lambda ball: arb(ball).rel_accuracy_bits() >= DOUBLES.bits)
 _hull = elementwise(lambda low, high: low.union(high), 2)

@@ -10,7 +10,6 @@ from typing import Protocol, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from layerfem.errors import InputError
 from layerfem.expressions.arithmetic import Arithmetic, Array
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats
@@ -120,18 +119,16 @@ class Discretisation[F: Approximation](ABC):
     def transfer(self, earlier: F) -> F:
         """A function of a similar problem, on a mesh that this problem's data and it both need."""
 
+    @abstractmethod
     def onto(self, w: F, other: F) -> F:
         """The interpolant of w with the mesh and the degree of another function."""
-        return w.onto(other)  # type: ignore[attr-defined]
 
+    @abstractmethod
     def adopt(self, w: F, source: "Discretisation[F]") -> F:
         """A function for other values of the parameters, with its mesh moved to this problem's.
 
         The coefficients stay. An InputError means that the two have no mesh in common.
         """
-        if source.problem.domain != self.problem.domain:
-            raise InputError("the domain changes with the parameter")
-        return w
 
     @abstractmethod
     def stiffness(self, w: F) -> float:

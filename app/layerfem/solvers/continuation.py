@@ -18,10 +18,10 @@ from layerfem.problem.stretching import has_nonlinear_slopes, stretched
 from layerfem.solvers.arclength import Family
 from layerfem.solvers.branch import Branch, Pace
 from layerfem.solvers.newton import Solved
-from layerfem.solvers.rough import Member, RoughSolver
+from layerfem.solvers.rough import Member, RoughSolver, without_noise
 
 # Heuristics. They steer the search, and no error bound depends on them.
-_PACE = Pace(first=math.log(4), longest=math.log(1e6), change=0.4, move=0.08)
+_PACE = Pace(first=math.log(2), longest=math.log(1e6), change=0.4, move=0.08)
 _PAST_A_FOLD = math.log(1.3)
 _MOST_ARCS = 12  # In a row; a front that moves may need thousands.
 
@@ -40,8 +40,8 @@ def first_solution[F: Approximation](space: Discretisation[F], earlier: F | None
         return earlier
     path = _Path(space)
     found = earlier and path.solver.attempt(Member(space), space.transfer(earlier))
-    if found:
-        return found.solved.w
+    if earlier and found:
+        return without_noise(space, found.solved.w, earlier.sizes)
     w = path.from_thick_layers()
     if space.problem.model.guess is None and (w is None or path.unstable):
         with suppress(LayerfemError):

@@ -80,6 +80,10 @@ class IntervalGalerkin(Discretisation[Field]):
         return obeys_maximum_principle(w, cast(Linearisation, jacobian))
 
     @override
+    def is_monotone(self) -> bool:
+        return branches.is_monotone(self.equations)
+
+    @override
     def loses_sign(self, before: Field, after: Field) -> bool:
         return branches.loses_sign(self.equations, before, after)
 

@@ -85,11 +85,6 @@ class Field(ABC):
         """The same on the tensor product of ascending samples, with x along the first axis."""
         return self.at(x.column(), y, order)
 
-    def onto(self, other: "Field") -> "Field":
-        """The interpolant with the mesh and the degree of another function."""
-        x, y = (Axis(grid, other.degree).nodes for grid in other.grids)
-        return Quadrilaterals(other.grids, other.degree, self.on_points(x.points, y.points))
-
     def on_points(self, x: Points, y: Points, order: Order = VALUE) -> Floats:
         """The same on the tensor product of two lists of points, in any order."""
         across, along = (Samples(g, *g.locate(p)) for g, p in zip(self.grids, (x, y), strict=True))
