@@ -129,6 +129,24 @@ def test_an_integral_that_diverges_has_no_finite_error():
     assert abs(solution.outputs["energy"].value - 1) <= solution.outputs["energy"].error < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("equation", "boundary", "integrand", "value"),
+    [
+        ("u' = -u", ["u(0) = 1"], "u + exp(-(x - 1e4)^2)", 1 + math.sqrt(math.pi)),
+        ("u'' = u - 1e-14*exp(-x/1e14)", ["u(0) = 1", "u(inf) = 0"], "u", 2),
+        # The rounding of the limit is no tail.
+        ("u'' + 2*x*u' = 0", ["u(0) = 1.3", "u(inf) = 0.3"], "u - 0.3", math.pi**-0.5),
+    ],
+)
+def test_an_integral_counts_what_lies_far_out(equation, boundary, integrand, value):
+    solution = solved(equation, boundary, outputs={"total": f"integral({integrand})"})
+    assert_output(solution, "total", value, 1e-15)
+
+
+def test_a_faint_slope_at_infinity_is_growth():
+    assert solved("u'' = exp(-x)", ["u(0) = 1", "u'(inf) = 1e-12"]).excluded
+
+
 def test_many_digits():
     solution = solved("u'' = u", ["u(0) = 1", "u(inf) = 0"], tol=1e-22)
     assert_honest(solution, closed_form("exp(-x)"), 1e-22, extra_points=far_points(solution))

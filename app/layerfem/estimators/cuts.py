@@ -8,7 +8,7 @@ import numpy as np
 
 from layerfem.coefficients.equations import state_of
 from layerfem.coefficients.roots import feature_places
-from layerfem.estimators.late_changes import creep, distances, is_unstable
+from layerfem.estimators.late_changes import LateChanges
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import PointValue, Unknown, symbols_in
@@ -84,6 +84,7 @@ class FarData:
 
     Attributes:
         places: Its finite end, and where it kinks, has a feature or is under a condition.
+        late: What a solution and its integrals may do far beyond a cut.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -91,7 +92,15 @@ class FarData:
             truncated(problem, ends_at(problem, HORIZON))
         )
         self._values = equations.evaluator(equations.form.terms.values)
-        found = [*equations.breakpoints.places, *feature_places(self._values, equations.interval)]
+        self.late = LateChanges(equations)
+        found = [
+            place
+            for each in dict.fromkeys([equations, self.late.with_integrals])
+            for place in (
+                *each.breakpoints.places,
+                *feature_places(each.evaluator(each.form.terms.values), each.interval),
+            )
+        ]
         self.places = [place for place in found if abs(place) < HORIZON]
 
     def disturbance(self, w: Extended, constants: Sequence[float]) -> float:
@@ -107,7 +116,8 @@ class FarData:
                 reach, float(HORIZON), int(_SAMPLES_PER_DECADE * math.log10(HORIZON / reach)) + 2
             )
             where = Coordinate((Fraction(0),), np.zeros(len(r), dtype=np.intp), (2 * end - 1) * r)
-            values, scales = self._at_cut(w, constants, end), np.zeros((len(r), 1, form.size))
+            values, scales = np.zeros(form.size), np.zeros((len(r), 1, form.size))
+            values[: form.reported] = *to_floats(w.field.coefficients[:, -end, end]), *constants
             for size, chain in zip(sizes, form.chains, strict=True):
                 scales[:, 0, chain] = size / r[:, None] ** np.arange(len(chain))
             state = state_of([list(map(np.array, each)) for each in (values, 0 * values)])
@@ -119,28 +129,3 @@ class FarData:
                     ratios = np.abs(terms[row] + terms[form.size + row]) / response[:, row]
                     largest = max(largest, ratios.max(where=np.isfinite(ratios), initial=0.0))
         return largest
-
-    def late_changes(self, both: Sequence[tuple[Extended, Sequence[float]]]) -> Floats:
-        """By unknown: what it may change far out, up to its size, although two cuts agree.
-
-        Args:
-            both: The solution and the unknown constants, for the nearer cut and the further.
-        """
-        equations, chains, w = self._equations, self._equations.form.chains, both[-1][0]
-        alive = [c for size, chain in zip(w.sizes, chains, strict=True) if size for c in chain]
-        changes = np.zeros(len(chains))
-        for end in np.flatnonzero(w.cut).tolist():
-            x = distances(float(w.ends[end]), float(HORIZON))
-            states = [self._at_cut(*cut, end) for cut in both]
-            if is_unstable(equations, states, x, alive):
-                return w.sizes
-            if len(chains) > 1:  # Else `disturbance` has seen it.
-                changes = np.maximum(changes, creep(equations, states, x)[: len(chains)])
-        return np.minimum(changes, np.where(w.sizes > 0, w.sizes, w.sizes.max()))
-
-    def _at_cut(self, w: Extended, constants: Sequence[float], end: int) -> Floats:
-        """The components of the constant continuation."""
-        form = self._equations.form
-        values = np.zeros(form.size)
-        values[: form.reported] = *to_floats(w.field.coefficients[:, -end, end]), *constants
-        return values

@@ -2,10 +2,12 @@
 
 Two cuts agree on either, since a rate of 1e-18 or a population of 1e-40 shows on neither interval.
 Both are read from F(x, y) + A y' = 0, linearised at the values y at the cut, with B = dF/dy.
+A faint, wide tail of an integral is the creep of its running integral.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -14,25 +16,112 @@ from flint import arb_mat
 from layerfem.coefficients.equations import state_of
 from layerfem.expressions.arithmetic import DOUBLES, Array, Balls, to_floats
 from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.symbols import Integral, symbols_in
+from layerfem.fem.basis import table
 from layerfem.fem.collocation.equations import FirstOrderEquations
-from layerfem.problem.model import Side
+from layerfem.fem.collocation.start import lift
+from layerfem.fem.collocation.trajectory import at_gauss_points
+from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.extended import Extended
+from layerfem.problem.model import Condition, Nonlocal, Side
+from layerfem.problem.problem import Problem
 from layergrid.grid import Floats
 
 # Heuristics.
 _SAMPLES_PER_DECADE = 2
 _STEP = 1.13  # Over the distance; no simple fraction, which would resonate with a power of x.
 _AGREEMENT = 0.25  # Of two cuts on a change, relative to it.
+_SHAKE = 2.0**-46  # Well above the rounding of a value.
 _EXPONENTIAL = 100  # A rate times the distance, above which a mode is not a power of x.
 _ROUNDED_RATE = 1e-6  # Over the largest rate: what rounding makes of a double zero.
 
 
-def distances(reach: float, horizon: float) -> Floats:
-    """The signed places at which to look, from a cut outwards."""
-    count = int(_SAMPLES_PER_DECADE * math.log10(horizon / abs(reach))) + 2
-    return np.geomspace(reach, math.copysign(horizon, reach), count)
+type AtCut = tuple[Extended, Sequence[float]]
+"""The solution for one cut, and its unknown constants."""
 
 
-def creep(equations: FirstOrderEquations, states: Sequence[Floats], x: Floats) -> Floats:
+class LateChanges:
+    """What may change far out, although two cuts agree.
+
+    Args:
+        equations: The problem, cut as far out as is to be looked.
+
+    Attributes:
+        with_integrals: The same, with a running integral for each integral in an output.
+    """
+
+    def __init__(self, equations: FirstOrderEquations) -> None:
+        self._equations = self.with_integrals = equations
+        problem, model = equations.problem, equations.problem.model
+        self._read = {
+            name: [s for s in sorted(symbols_in(output), key=repr) if isinstance(s, Integral)]
+            for name, output in model.outputs.items()
+        }
+        if added := [Condition(s, Nonlocal()) for read in self._read.values() for s in read]:
+            wider = replace(model, conditions=(*model.conditions, *added))
+            self.with_integrals = FirstOrderEquations(Problem.from_model(wider, problem.parameters))
+
+    def of_unknowns(self, near: AtCut, far: AtCut) -> Floats:
+        """By unknown, up to its size."""
+        equations, sizes = self._equations, far[0].sizes
+        chains, changes = equations.form.chains, np.zeros(equations.size)
+        alive = [c for size, chain in zip(sizes, chains, strict=True) if size for c in chain]
+        for states, x in _beyond(equations, near, far):
+            if _is_unstable(equations, states, x, alive):
+                return sizes
+            if equations.size > 1:  # Else the residual of the constant says the same.
+                changes = np.maximum(changes, _creep(equations, states, x))
+        return np.minimum(changes[: len(sizes)], np.where(sizes > 0, sizes, sizes.max()))
+
+    def of_outputs(self, near: AtCut, far: AtCut) -> list[float]:
+        """By output: the largest share, up to 1, that the far part adds to one of its integrals."""
+        equations = self.with_integrals
+        if equations is self._equations:
+            return [0.0] * len(self._read)
+        tails = sum(_creep(equations, *each) for each in _beyond(equations, near, far))
+        shares = np.minimum(tails / (_absolute_integrals(equations, *far) + 1e-300), 1.0)
+        running = equations.form.integrals
+        return [max((shares[running[s]] for s in read), default=0) for read in self._read.values()]
+
+
+def _beyond(
+    equations: FirstOrderEquations, near: AtCut, far: AtCut
+) -> Iterator[tuple[list[Floats], Floats]]:
+    """For each infinite end: the states at both cuts, and the places at which to look."""
+    for end in np.flatnonzero(far[0].cut).tolist():
+        reach, horizon = float(far[0].ends[end]), float(equations.interval[end])
+        count = int(_SAMPLES_PER_DECADE * math.log10(horizon / reach)) + 2
+        # A limit such as 0.3 is rounded alike at both cuts, which must not pass for agreement.
+        states = [_state(equations, *near, end) * (1 + _SHAKE), _state(equations, *far, end)]
+        yield states, np.geomspace(reach, horizon, count)
+
+
+def _state(
+    equations: FirstOrderEquations, w: Extended, constants: Sequence[float], end: int
+) -> Floats:
+    """The components at a cut, with the slopes but no higher derivatives."""
+    form, state = equations.form, np.zeros(equations.size)
+    state[: form.reported] = *to_floats(w.field.coefficients[:, -end, end]), *constants
+    slopes = to_floats(w.field.evaluate([np.array([float(w.ends[end])])], (1,)))
+    for chain, (slope,) in zip(form.chains, slopes, strict=True):
+        state[chain[1:2]] = slope
+    return state
+
+
+def _absolute_integrals(
+    equations: FirstOrderEquations, w: Extended, constants: Sequence[float]
+) -> Floats:
+    """By running integral: roughly that of the integrand's absolute value, up to the cuts."""
+    series, grid = lift(equations, w.field, np.array(constants)).doubles, w.field.grid
+    values, slopes = (series @ matrix for matrix in at_gauss_points(w.degree))
+    gauss = table(1, ("gauss", w.degree))
+    where, state = Cells(grid).coordinate(gauss), state_of([values, slopes / grid.widths[:, None]])
+    terms = equations.evaluator(equations.form.terms.values)(DOUBLES, [where], state)
+    weights = grid.widths[:, None] * gauss.weights
+    return np.array([np.nansum(np.abs(term) * weights) for term in terms[: equations.size]])
+
+
+def _creep(equations: FirstOrderEquations, states: Sequence[Floats], x: Floats) -> Floats:
     """By component: the largest change over a distance x on which the states at two cuts agree.
 
     It is that of one implicit Euler step, (A/x + B) d = -F. That lets the fast unknowns relax, so
@@ -45,7 +134,7 @@ def creep(equations: FirstOrderEquations, states: Sequence[Floats], x: Floats) -
     return np.asarray(np.abs(far).max(axis=0, where=agreed, initial=0.0))
 
 
-def is_unstable(
+def _is_unstable(
     equations: FirstOrderEquations, states: Sequence[Floats], x: Floats, alive: Sequence[int]
 ) -> bool:
     """Whether more modes grow from both states than conditions can hold down.

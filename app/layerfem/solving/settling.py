@@ -133,6 +133,7 @@ class Settling:
         """The change from the cut before, and the size: of each unknown, constant and output."""
         near, far = self.done[-2:]
         change, sizes = cuts.differences(before, w)
+        shares = [0.0] * len(far.outputs)
         if growing.any():
             if (w.sizes > before.sizes * (far.reach / near.reach) ** _FASTEST_POWER)[growing].any():
                 raise SolverError(
@@ -148,10 +149,13 @@ class Settling:
         else:
             earlier, constants = (list(c.solution.unknown_parameters.values()) for c in (near, far))
             change = change + sizes * self.data.disturbance(w, constants)
-            change = np.maximum(change, self.data.late_changes([(before, earlier), (w, constants)]))
+            both = (before, earlier), (w, constants)
+            change = np.maximum(change, self.data.late.of_unknowns(*both))
+            shares = self.data.late.of_outputs(*both)
         pairs = zip(near.numbers, far.numbers, strict=True)
         change = np.append(change, [float(abs(a.precise - b.precise)) for a, b in pairs])
         sizes = np.append(sizes, [abs(number.value) for number in far.numbers])
+        change[len(far.solution.errors) :] += shares * sizes[len(far.solution.errors) :]
         # As on a finite interval, an unknown that is zero goes by the largest one.
         own = sizes[: len(far.solution.errors)]
         own[own <= far.errors[: len(own)]] = own.max() or 1.0

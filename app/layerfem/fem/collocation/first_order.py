@@ -56,6 +56,7 @@ class FirstOrderSystem:
         lower: The lower ones alone.
         conditions: As many as there are components.
         probes: What the conditions read.
+        integrals: For each integral in them, the component that runs up to it.
     """
 
     def __init__(self, model: Model) -> None:
@@ -68,7 +69,7 @@ class FirstOrderSystem:
         self._leading: dict[int, Expr] = {c: unknown(c, 1) for c in range(count, self.size)}
         self._lower: dict[int, Expr] = {}
         self._conditions: list[Expr] = []
-        self._integrals: dict[Integral, int] = {}
+        self.integrals: dict[Integral, int] = {}
         self._constants: dict[Symbol, int] = {
             unknown_constant(name): count + k for k, name in enumerate(model.constants)
         }
@@ -186,11 +187,11 @@ class FirstOrderSystem:
     def _read(self, symbol: PointValue | Integral) -> Expr:
         if isinstance(symbol, PointValue):
             return self._probe(*self.derivative(symbol.unknown, symbol.orders[0]), symbol.place[0])
-        if symbol not in self._integrals:
-            self._integrals[symbol] = running = self._component()
+        if symbol not in self.integrals:
+            self.integrals[symbol] = running = self._component()
             self._leading[running] = unknown(running, 1) - self._in_components(symbol.integrand)
             self._conditions.append(self._probe(running, 0, self._ends[0]))
-        return self._probe(self._integrals[symbol], 0, self._ends[1])
+        return self._probe(self.integrals[symbol], 0, self._ends[1])
 
     def _probe(self, component: int, order: int, place: Expr) -> Expr:
         for number, (other, its_order, its_place) in enumerate(self.probes):
