@@ -50,6 +50,7 @@ class Exponents:
     def __init__(self, arithmetic: Enclosures) -> None:
         self._arithmetic = arithmetic
         self._logarithms: dict[int, Enclosure] = {}
+        self._shared: dict[tuple[int, bool, float], int] = {}
         self._split: dict[int, tuple[Enclosure, Powers]] = {}
         self._anchored: dict[int, tuple[Array, Enclosure]] = {}
 
@@ -99,7 +100,9 @@ class Exponents:
         if step.operation in _EXPONENTIALS and np.max(operands[0].range.magnitude) > _LARGE:
             self._split[slot] = self._exponential(step, *operands)
         elif step.function and (far := step.function.far_field(*(c.real for c in operands[1:]))):
-            self._split[slot] = self._special(slot, step.function, far, *operands)
+            # Functions of one argument share their exponent, so that it cancels in a sum.
+            key = self._shared.setdefault((step.arguments[0], bool(far.parity), far.rate), slot)
+            self._split[slot] = self._special(key, step.function, far, *operands)
         elif step.operation in _RATIONAL and self._split.keys() & set(step.arguments):
             pairs = zip(step.arguments, operands, strict=True)
             self._split[slot] = self._rational(
