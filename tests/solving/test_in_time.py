@@ -121,6 +121,13 @@ def test_units_do_not_matter(length, duration, height):
     assert_honest(lf.solve(problem), "H*(1 - erf(x/L/sqrt(4e-3*t/D)))", **scales)
 
 
+def test_an_outflow_layer_that_grows_from_nothing():
+    boundary = ["u(0) = sin(pi*t)^2", "u(1) = 0"]
+    problem = in_time("u_t + u_x = 1e-12*u_xx", boundary, "sin(pi*x)^2", 0.1)
+    values = {(0.5, 0.1): math.sin(0.4 * math.pi) ** 2}
+    assert_values(lf.solve(problem, tol=1e-6), values)
+
+
 def test_a_value_that_is_switched_on_later():
     solution = lf.solve(in_time("u_t = 1e-4*u_xx", ["u(0) = where(t < 0.5, 0, 1)", "u(1) = 0"]))
     assert_values(solution, {(0.01, 0.75): math.erfc(1), (0.01, 0.4): 0})
@@ -164,6 +171,13 @@ def test_a_half_line_with_outputs():
     for t, mass, flux in zip((1, 4), *solution.outputs.values(), strict=True):
         assert abs(mass.value - 2 * math.sqrt(t / math.pi)) <= mass.error <= 1e-5 * mass.value
         assert abs(flux.value - 1 / math.sqrt(t * math.pi)) <= flux.error <= 1e-5 * flux.value
+
+
+def test_a_half_line_whose_data_rises_far_out():
+    initial = "exp(-x^2) + tanh(x/1e5)^4"
+    problem = in_time("u_t = u_xx", ["u_x(0) = 0", "u_x(inf) = 0"], initial, 0.1, domain=(0, "inf"))
+    solution = lf.solve(problem, tol=1e-3)
+    assert abs(solution(2e5, 0.1) - math.tanh(2) ** 4) <= solution.error <= 1e-3
 
 
 def test_blow_up_leaves_the_solution_so_far():

@@ -23,7 +23,7 @@ _POLYNOMIAL_ALLOWANCE = 2.0
 
 # Heuristics of the search for a shape.
 _STIFF = 10.0
-_REPAIRS = 3
+_REPAIRS = 5
 
 
 class Heights(NamedTuple):
@@ -96,10 +96,12 @@ class SlabBarrier:
         loads = 1.5 * stiff * self._by_cell(self._unpaid(None, self._corrections(None, start)))
         with suppress(SingularError):
             response = responses(self.residual, stiffness)
-            for _ in range(_REPAIRS):
+            for repair in range(_REPAIRS):
                 found, unpaid = self._checked(self._weighed(response(loads)), start)
                 if (found.at_end / enough).max() < (best.at_end / enough).max():
                     best = found
+                elif repair:
+                    break
                 missing = stiff * self._by_cell(unpaid)
                 if (missing.max(axis=1) * self._pace[-1] <= enough).all():
                     break

@@ -17,6 +17,7 @@ _BELL_WIDTH = 6.0
 """In units of sqrt(k t). Above 2, the bell exp(-(x/width)^2) is a supersolution."""
 
 _MOST_BELLS = 24
+_FADING = 0.2  # Heuristic: from cell to cell, of a load over the stiffness.
 
 
 def bells(operators: list[SlabOperator]) -> Samples:
@@ -69,11 +70,30 @@ def responses(residual: SlabResidual, stiffness: Floats) -> Callable[[Floats], S
     system = StepSystem(residual.equations, slab.mesh, slab.degree, rule, before)
     u = system.coefficients(slab)
     jacobian, t = system.linearise(u), system.gauss.points
+    # Where the last cell is too wide for a layer, z takes the end value that leaves it none.
+    outflows = []
+    for i, rows in residual.equations.owned_conditions.items():
+        for end, row in enumerate(rows):
+            (owner, side), cell, values = system.rows[row], -2 * end, np.zeros(u.shape)
+            values[slot := (owner, slice(None), -1, side)] = 1.0
+            unit = jacobian.solve(values)[i, :, cell]
+            if (np.abs(unit[:, -1]) > np.abs(unit[:, end])).all():
+                outflows.append((i, cell, slot, unit[:, -1]))
 
     def response(loads: Floats) -> Samples:
-        sides = joined(stiffness, loads)[:, None]
+        # A load that falls off too fast leaves z a tail that the next cell does not resolve.
+        sizes = loads / stiffness
+        for cell in range(1, sizes.shape[1]):
+            sizes[:, cell] = np.maximum(sizes[:, cell], _FADING * sizes[:, cell - 1])
+            sizes[:, -1 - cell] = np.maximum(sizes[:, -1 - cell], _FADING * sizes[:, -cell])
+        sides = joined(stiffness, sizes * stiffness)[:, None]
         load = sides[..., :1] * (1 - t) + sides[..., 1:] * t
-        z = sample(system.function(jacobian.solve(system.source(u, load))), residual.s)
+        found = jacobian.solve(system.source(u, load))
+        for i, cell, slot, unit in outflows:
+            values = np.zeros(u.shape)
+            values[slot] = found[i, :, cell, -1] / unit
+            found = found - jacobian.solve(values)
+        z = sample(system.function(found), residual.s)
         return z._replace(value=z.value - z.value.min(axis=(1, 2, 3), keepdims=True))
 
     return response

@@ -44,7 +44,9 @@ class TransientSolver:
                 "certify, digits, quadrature and method are for steady problems; leave them out"
             )
         self._unbounded = problem.dimension == 1 and any(map(math.isinf, problem.domain))
-        if self._unbounded and not (options.mesh is None and options.steps is None):
+        if self._unbounded and not (
+            options.mesh is None and options.steps is options.stepper is None
+        ):
             raise InputError("a mesh and equal steps need a finite interval; leave them out")
         self.problem, self.options = problem, options
         self.goal = Goal(float(options.tol), float(options.atol))

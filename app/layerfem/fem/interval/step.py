@@ -149,7 +149,7 @@ class StepSystem:
         result[:, :, 0, 0] += self._pace[:, 0, 0] * fluxes[..., 0]
         result[:, :, -2, 1] -= self._pace[:, 0, 0] * fluxes[..., 1]
         conditions = equations.values(equations.conditions, DOUBLES, self._times, _joined(at_ends))
-        for (i, end), condition in zip(self._rows, conditions, strict=True):
+        for (i, end), condition in zip(self.rows, conditions, strict=True):
             result[i, :, -1, end] = condition
         return result
 
@@ -201,7 +201,7 @@ class StepSystem:
         return False
 
     @property
-    def _rows(self) -> list[tuple[int, int]]:
+    def rows(self) -> list[tuple[int, int]]:
         """Where each condition stands in the last cell. Any order serves."""
         return [(i, end) for end in (0, 1) for i, d in enumerate(self.equations.diffuses) if d]
 
@@ -245,7 +245,7 @@ class StepSystem:
                 border[:, 0, end, i, order, end, j] = (pace * value)[:, end]
         partials = equations.jacobian(equations.conditions, DOUBLES, self._times, _joined(at_ends))
         for (row, column, order), value in partials.items():
-            i, end = self._rows[row]
+            i, end = self.rows[row]
             border[:, 1, end, i, order, column // size, column % size] = value
         return border.reshape(stages, 4 * size, 4 * size)
 
