@@ -239,3 +239,9 @@ def test_what_only_second_order_problems_have_is_refused():
         for name in "clamped-beam", "blasius":
             with pytest.raises(lf.InputError, match=message):
                 lf.solve(lf.load(name), **options)
+
+
+def test_a_narrow_dip_in_a_rate_is_within_the_error():
+    # The solution waits at 0.3 for sqrt(pi)/10.
+    solution = solved("u' = 1/(1 + 1e6*exp(-((u - 0.3)/1e-7)^2))", ["u(0) = 0"], tol=1e-4)
+    assert abs(solution(1) - (1 - math.sqrt(math.pi) / 10)) <= solution.error

@@ -106,3 +106,17 @@ def test_outputs_and_constants_are_saved(tmp_path):
     saved = lf.load_solution(tmp_path / "u.npz")
     assert_outputs(saved, {"q": ("2", "estimate")}, 1e-8)
     assert abs(saved.unknown_parameters["k"] - math.pi) <= saved.errors["k"]
+
+
+@pytest.mark.parametrize(
+    ("integrand", "value"),
+    [
+        ("1 + 1e6*exp(-((u - 0.3)/1e-6)^2)", 1 + math.sqrt(math.pi)),
+        ("1 - exp(-((u - 0.3)/1e-5)^2)", 1 - 1e-5 * math.sqrt(math.pi)),
+        ("1 + where(abs(u - 0.3) < 1e-6, 1, 0)", 1 + 2e-6),
+    ],
+)
+def test_an_integral_sees_a_narrow_peak_in_the_unknown(integrand, value):
+    boundary, outputs = ["u(0) = 0", "u(1) = 1"], {"total": f"integral({integrand})"}
+    total = lf.solve(lf.Problem(equation="u'' = 0", boundary=boundary, outputs=outputs)).outputs
+    assert abs(total["total"].value - value) <= total["total"].error + 1e-15 <= 1e-8 * value

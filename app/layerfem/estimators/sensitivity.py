@@ -17,6 +17,7 @@ from layerfem.estimators.estimate import ErrorEstimate
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
 from layerfem.expressions.evaluator import rounding_of
 from layerfem.expressions.intervals import INTERVALS, Interval
+from layerfem.expressions.tape import Stage
 from layerfem.fem.collocation.discretisation import Collocation
 from layerfem.fem.collocation.system import CondensedJacobian
 from layerfem.fem.collocation.trajectory import Trajectory, at_gauss_points
@@ -37,6 +38,7 @@ _LOST = 0.02  # The relative effect of rounding at which a response is that of a
 _PATTERNS = 3
 _CLEAR_STEP, _STEADY_STEP = 1e3, 0.99  # Over rounding; over the step in the next larger cell.
 _NO_FIT = 1e-3  # A remainder, over the size of its term.
+_DIP = 0.1  # The least value of a term in a cell, over its least sample there.
 
 REASON = "no maximum principle is known for this kind of problem"
 
@@ -149,10 +151,19 @@ def _unseen(jacobian: CondensedJacobian, w: Trajectory, sizes: Floats) -> Floats
         np.abs(jacobian.on_values) + np.abs(jacobian.on_slopes) / w.grid.widths[:, None, None, None]
     )
     responses = (entries @ sizes).max(axis=1)
+    system, tape = jacobian.system, terms.values
+    samples = equations.evaluator(tape)(DOUBLES, [system.points], system.state(w.doubles))
+    jumps = any(tape.steps[slot].jumps for slot in tape.slots(Stage.STATE))
     for row, ((remainder,), values) in enumerate(zip(found.along, found.ranges, strict=True)):
         size = np.fmin(remainder, values.width)
         rough = np.isfinite(size) & ~(remainder < _NO_FIT * values.magnitude)
         unseen = np.maximum(unseen, np.where(rough, size / responses[:, row % equations.size], 0.0))
+        # However narrow, a dip in a rate may hold the solution for long, or for ever.
+        seen = np.abs(np.broadcast_to(samples[row], (w.grid.cells, w.degree)))
+        lowest = seen.min(axis=1)
+        dips = (values.mignitude < _DIP * lowest) & (lowest > _DIP * seen.max(axis=1))
+        if not jumps:
+            unseen = np.maximum(unseen, _DIP * (rough & dips & (lowest > _NO_FIT * seen.max())))
     singular = at_places(w.grid, equations.breakpoints.singular)
     return np.minimum(unseen, 1.0) * ~(singular[:-1] | singular[1:])
 

@@ -139,7 +139,9 @@ def integral(problem: Problem, subject: Subject, integrand: Expr, errors: Floats
         assert isinstance(function, Field)
         ends = function.grid.anchors[0], function.grid.anchors[-1]
         pieces = form.switches.breakpoints(problem.parameters, ends)
-        rule, fine, difference = adapted_rule(function, held, evaluator, pieces, counts, terms)
+        rule, fine, difference = adapted_rule(
+            function, held, evaluator, pieces, counts, terms, known
+        )
         seen = not pieces.singular  # Samples of df/du say nothing of a pole.
     else:
         rough, rule = map(cast(Integrable, function).quadrature, counts)
