@@ -228,7 +228,10 @@ class ConditionReader:
         u = next(u for u in scope.values if u in terms)
         parameters = refreshed(self._parameters, scope.live)
         if not is_same(*(coordinate_of(t, parameters) for t in (time, self._start))):
-            raise InputError("an initial condition must be at the start of `time`; correct either")
+            raise InputError(
+                "an initial condition must be at the start of `time`; correct either, or for values"
+                " at the end, let the time count what is left and change the sign of its derivative"
+            )
         if u.index in self.initial:
             raise InputError(f"{scope.unknowns[u.index]} has two initial conditions; drop one")
         if time != self._start:

@@ -223,6 +223,12 @@ def _initial(
             value = None
         if value is not None and reader.initial:
             raise InputError("the conditions already have initial values; drop one of the two")
+    if isinstance(value, Mapping):
+        named = {canonical(str(name)) for name in value}
+        needless = (
+            n for n, e in zip(scope.unknowns, equations, strict=True) if is_zero(e.capacity)
+        )
+        value = {name: 0 for name in needless if name not in named} | dict(value)
     found = reader.initial | dict(enumerate(read_functions("initial", value, scope) or ()))
     for i, name in enumerate(scope.unknowns):
         if i not in found and not is_zero(equations[i].capacity):

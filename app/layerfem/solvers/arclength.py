@@ -173,7 +173,7 @@ class Arc[F: Approximation]:
         for _ in range(_MOST_SECANTS):
             slope = (after - before) / (b - a) or np.inf
             a, b = b, b - float(np.clip(after / slope, -span, span))
-            if abs(after) < rate:
+            if abs(after) < rate * min(abs(slope), 1.0):
                 return b, abs(slope)
             # Aim beside the fold, where R_u still has good factors.
             b += np.sign(a - b) * rate / 4 / max(abs(slope), 1.0)

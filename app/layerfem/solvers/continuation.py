@@ -66,9 +66,13 @@ def first_solution[F: Approximation](space: Discretisation[F], earlier: F | None
 
 
 def _folds(s: float) -> str:
-    return (
-        f"the branch from thick layers folds at about {math.exp(-s):.3g} times the given diffusion"
-    )
+    return f"the branch from thick layers folds at about {_diffusion_at(s)}"
+
+
+def _diffusion_at(s: float) -> str:
+    """In words, with the digits that tell it from the given one."""
+    digits = max(3, 2 - math.floor(math.log10(max(abs(s), 1e-9))))
+    return f"{math.exp(-s):.{digits}g} times the given diffusion"
 
 
 def _plans[F: Approximation](space: Discretisation[F], start: F) -> list[tuple[float, bool]]:
@@ -138,8 +142,7 @@ class _Path[F: Approximation]:
         )
 
     def _stall(self) -> str:
-        times = f"{math.exp(-self.reached):.3g} times the given diffusion"
-        return f"continuation from thick layers stopped at {times}"
+        return f"continuation from thick layers stopped at {_diffusion_at(self.reached)}"
 
     def by_stretching(self) -> F | None:
         """The end of the path that eases nonlinear conditions and fluxes too."""

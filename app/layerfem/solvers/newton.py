@@ -20,6 +20,7 @@ _KEEP_JACOBIAN_BELOW = 1e-3  # A contraction.
 _MAY_BE_ROUNDING = 1e-6  # A relative correction; of a linear problem, the next one.
 _MAY_BE_LINEAR_ROUNDING = 1e-3
 _SHORT_MOVE = 2.0**-8
+_COLLAPSE = 1e-3  # After two steps that each shrink the iterate by this, zero is tried.
 
 
 class Iterate(NamedTuple):
@@ -95,6 +96,7 @@ def newton[F: Approximation](
             raise DivergenceError
         jacobian = jacobian or system.linearise(u)
         step, steps, sizes = jacobian.solve(residual), 1, system.norms(u)
+        collapses = 0
         while True:
             search = _LineSearch(system, jacobian, u, step, sizes)
             length = search.length
@@ -104,7 +106,10 @@ def newton[F: Approximation](
                 return Iterate(u, jacobian, length, steps)
             u, residual, step, damping, contraction = move
             if length > _MAY_BE_LINEAR_ROUNDING:
-                sizes = system.norms(u)
+                before, sizes = sizes, system.norms(u)
+                collapses = collapses + 1 if (sizes <= _COLLAPSE * before).all() else 0
+                if collapses > 1 and (zero := _zero_solution(system, u)) is not None:
+                    return Iterate(zero, jacobian, 0.0, steps)
             if damping == 1 and (linear or contraction < keep_below):
                 # Applying the next correction leaves about `contraction` of it, with a reserve.
                 left = length * contraction * min(1.0, contraction / _KEEP_JACOBIAN_BELOW)
@@ -117,6 +122,13 @@ def newton[F: Approximation](
                 raise DivergenceError
             jacobian = system.linearise(u)
             step = jacobian.solve(residual)
+
+
+def _zero_solution[F: Approximation](system: DiscreteSystem[F], u: Array) -> Array | None:
+    """Zero, if it solves the equations exactly. No accuracy relative to it can be reached."""
+    zero = system.coefficients(system.function(0 * u))  # This puts the Dirichlet values back.
+    solves = not system.norms(zero).any() and not system.norms(system.residual(zero)).any()
+    return zero if solves else None
 
 
 class _Move(NamedTuple):

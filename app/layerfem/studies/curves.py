@@ -134,11 +134,11 @@ class Curve:
             points = [before, branch.point]
             if before.rate * branch.point.rate < 0:
                 points.insert(1, locate_fold(branch, before))
-            for first, second in pairwise(points):
+            for leg, (first, second) in enumerate(pairwise(points), 2):
                 for wanted in self._between(first.s, second.s):
                     yield self._row(self._wanted[wanted], branch, first, second)
                     held, near_fold = [], False
-                if second is not branch.point:
+                if leg < len(points):  # It ends at the fold, which may be an end of the step.
                     yield from (self._row(None, branch, point, point) for point in held)
                     yield self._fold(branch, before, second)
                     held, near_fold = [], True
@@ -147,7 +147,8 @@ class Curve:
             if point.s in (0.0, span.length):
                 self.unreached, self.lost = [], False
                 return
-            sizes = point.w.sizes if abs(point.rate) > _STEEP_RATE else sizes
+            # The largest so far: between two close folds a small solution is steep too.
+            sizes = np.maximum(sizes, point.w.sizes) if abs(point.rate) > _STEEP_RATE else sizes
             if (point.w.sizes > _STEEP_GROWTH * sizes).any():
                 value = float(span.value_at(point.s))
                 self.note = f"The solution grows without bound near {span.name} = {value:.4g}."

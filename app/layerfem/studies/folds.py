@@ -50,10 +50,13 @@ def fold_solution[F: Approximation](
     """
     goal, space = Goal(float(options.tol), float(options.atol), None), solver_at(rough.s).space
     tol = max(goal.tol + goal.atol / float(rough.scale.max()), _FINEST)
+    # Where the range is far wider than the parameter is large, s needs more digits than it does.
+    value, near = (solver_at(s).space.problem.constant(name) for s in (rough.s, rough.s - _NEAR))
+    in_s = max(tol * min(1.0, _NEAR * float(abs(value / (value - near)))), _FINEST)
 
     def on(mesh: F) -> Fold[F]:
         arc = Arc(lambda s: Member(solver_at(s).space), rough, mesh)
-        return arc.fold((-_NEAR, _NEAR), tol)
+        return arc.fold((-_NEAR, _NEAR), in_s)
 
     mesh = space.first_mesh(rough.w, tol * space.headroom, DOUBLES)
     for _ in range(_MOST_MESHES):

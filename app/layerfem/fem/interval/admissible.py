@@ -19,6 +19,9 @@ MAX_STEP_BYTES = 2 * 10**9
 _SOON = 1e-6
 """The share of the time at which the terms are looked at, since at the start they may vanish."""
 
+_ROUNDED = 1e-10
+"""Heuristic: a share of the largest diffusion that counts as zero. It only picks the message."""
+
 
 def check_parabolic(equations: TransientEquations, w: Field) -> None:
     """Check the terms at the initial values w.
@@ -50,11 +53,14 @@ def check_parabolic(equations: TransientEquations, w: Field) -> None:
         if not (equations.diffuses[i] and equations.evolves[i]):
             continue
         k = partials.get(Entry(i, i, 1), 0.0) + blank
-        if (bad := k == 0).any():
+        # Where k depends on u, projecting the initial values leaves rounding in place of zero.
+        backwards = np.sign(k) * np.sign(terms[2 * size + i]) < 0
+        faint = not (backwards & (np.abs(k) > _ROUNDED * np.abs(k).max())).any()
+        if (bad := (k == 0) | (backwards & faint)).any():
             refuse(bad, f"the diffusion of {name} vanishes near {{}}; add a small constant to it")
-        if (bad := np.sign(k) * np.sign(terms[2 * size + i]) < 0).any():
+        if backwards.any():
             refuse(
-                bad,
+                backwards,
                 f"near {{}} the diffusion of {name} runs backwards in time, which has no stable"
                 " solution; check the signs of the derivative in t and of the second derivative",
             )
