@@ -46,7 +46,7 @@ def exact(x, y):
 
 def cost_of_size(solution):
     space, mesh = MappedGalerkin(solution.problem, TOL), solution.field.mesh
-    for parts in 1, 2, 3, 7:
+    for parts in 1, 2, 4:
         shares, intervals = np.meshgrid(np.arange(parts) / parts, np.arange(len(mesh.strips)))
         finer = mesh.cut(intervals.ravel(), paired(shares.ravel()))
         w = MappedField.constant(finer, solution.degree, [0])

@@ -54,8 +54,8 @@ if __name__ == "__main__":
     eps, tol = map(float, sys.argv[1:])
     ng.ngsglobals.msg_level = 0
     good = []
-    for levels, factor in product(range(3, 9), (0.1, 0.15, 0.2, 0.3)):
-        for degree in range(8, 15):
+    for levels, factor in product(range(4, 8), (0.15, 0.2, 0.3)):
+        for degree in range(9, 12):
             if (error := true_error(eps, *solve(eps, degree, levels, factor))) <= tol:
                 least = min(seconds(eps, degree, levels, factor) for _ in range(5))
                 good.append((least, error, degree, levels, factor))
