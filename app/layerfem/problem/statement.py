@@ -17,7 +17,7 @@ from layerfem.expressions.scope import LiveConstants, Scope
 from layerfem.expressions.symbols import T, unknown_constant
 from layerfem.expressions.table_files import read_table
 from layerfem.expressions.tables import Table
-from layerfem.expressions.text import located
+from layerfem.expressions.text import canonical, located
 from layerfem.limits import MAX_FORMULA_LENGTH, MAX_TABLE_ROWS, MAX_UNKNOWNS
 from layerfem.problem import boundary, geometry, reading, values
 from layerfem.problem.conditions import ConditionReader
