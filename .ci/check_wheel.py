@@ -67,11 +67,13 @@ def use(layerfem: Path, scratch: Path) -> None:
         sys.exit(f"the installed catalogue lacks {missing}")
     if "unknown" in (versions := run("--version")):
         sys.exit(f"--version prints {versions}")
-    # Away from their layers, these solutions are x and exp(x y).
+    # Away from their layers, these solutions are x, exp(x y), 1 - exp(-t) and 1.
     for line, exact, tolerance in [
         ("convection --at 0.25 --out u.csv --plot u.png", 0.25, 1e-10),
         ("convection --at 0.25 --certify", 0.25, 1e-10),
         ("roos --at 0.5:0.5 --out u.npz", math.exp(0.25), 1e-4),
+        ("two-layers --at 0.5:1", 1 - math.exp(-1), 1e-4),
+        ("disk --at 0.5:0", 1.0, 1e-4),
     ]:
         result = json.loads(run(f"solve {line} --tol 0 --atol {tolerance} --json"))
         if not abs(float(result["values"]["u"][0]) - exact) <= result["error"] <= tolerance:
@@ -93,7 +95,7 @@ def main() -> None:
         scratch = Path(folder)
         wheel = build(scratch)
         use(install(wheel, scratch), scratch)
-        print(f"{wheel.name} installs, solves in 1D and 2D, certifies, plots and reproduces")
+        print(f"{wheel.name} installs, solves each kind, certifies, plots and reproduces")
 
 
 if __name__ == "__main__":

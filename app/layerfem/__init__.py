@@ -5,7 +5,7 @@ answer `--help` without loading DOLFINx.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from layerfem.environment import checked_imports
 
@@ -62,7 +62,7 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'layerfem' has no attribute {name!r}")
     with checked_imports():

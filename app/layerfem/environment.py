@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from layerfem.errors import LayerfemError
 
@@ -88,7 +88,7 @@ def _imported(name: str) -> None:
         raise InstallationError(f"{name} cannot be imported ({cause}); {_REMEDY}") from error
 
 
-def _check(dolfinx: Any) -> None:
+def _check(dolfinx: ModuleType) -> None:
     found = str(getattr(dolfinx, "__version__", "of an unknown version"))
     if found.split(".")[:2] != NEEDED.split("."):
         raise InstallationError(f"DOLFINx {found} is installed, which does not suit; {_REMEDY}")

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from fractions import Fraction
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from layerfem import limits
 from layerfem.errors import InputError
+from layergrid import Grid, MeshSpec
 
 METHODS = {1: ("galerkin", "sdfem"), 2: ("galerkin", "combination", "mixed")}
 LINSS_ESTIMATORS = ("linss", "linss-printed", "linss-talk", "linss-talk-robust")
@@ -29,7 +30,7 @@ class SolverOptions:
     atol: float = 0.0
     certify: bool = False
     digits: int | None = None
-    mesh: Any = None
+    mesh: str | MeshSpec | Grid | Sequence[Grid] | ArrayLike | None = None
     cells: int | tuple[int, int] | None = None
     degree: int | Sequence[int] | None = None
     method: str = "galerkin"
@@ -97,7 +98,7 @@ class SolverOptions:
             )
 
 
-def _check_counts(name: str, given: Any, most: int) -> None:
+def _check_counts(name: str, given: int | Sequence[int] | None, most: int) -> None:
     if given is None:
         return
     values = np.ravel(given).tolist()

@@ -1,6 +1,7 @@
 """The commands and their options. Only running one loads a numerical library."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import click
 
@@ -19,80 +20,65 @@ _stepper = click.option(
 )
 _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 _plot = click.option("--plot", metavar="FILE", multiple=True, help="Draw to .png, .pdf or .svg.")
+_table_files = click.option(
+    "--out", metavar="FILE", multiple=True, help="Write to .csv, .md, .tex, .json, .html or .txt."
+)
 
 
-def _scheme[F: Callable[..., int]](command: F) -> F:
-    """The options that pick the discretisation on a given mesh."""
-    options = [
-        click.option(
-            "--method",
-            metavar="NAME",
-            default="galerkin",
-            help="galerkin (default); sdfem in 1D; combination or mixed in 2D.",
-        ),
-        click.option(
-            "--estimator",
-            metavar="NAME",
-            help="linss, linss-printed, linss-talk or linss-talk-robust (1D), each with Linß's"
-            " scheme; none skips the error.",
-        ),
-        click.option("--quadrature", type=int, metavar="Q", help="Gauss points per cell (1D)."),
-        click.option(
-            "--cell-type",
-            metavar="NAME",
-            default="quadrilateral",
-            help="quadrilateral (default) or triangle (2D).",
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+def _together[F: Callable[..., int]](*options: Callable[[F], F]) -> Callable[[F], F]:
+    """One decorator for several options, which the help lists in this order."""
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
-def _solving[F: Callable[..., int]](command: F) -> F:
-    """The options of one solve."""
-    options = [
-        click.option(
-            "--tol", type=float, default=1e-8, metavar="T", help="Relative tolerance (1e-8)."
-        ),
-        click.option(
-            "--atol", type=float, default=0.0, metavar="T", help="Absolute tolerance (0)."
-        ),
-        click.option("--certify", is_flag=True, help="Prove the error in ball arithmetic (1D)."),
-        _digits,
-        click.option("--start", metavar="FILE", help="Start from a solution saved as .npz."),
-        click.option("--mesh", metavar="SPEC", help=f"Solve once on this mesh: {_MESHES}"),
-        click.option(
-            "--cells", metavar="N", help="Cells of the mesh; in 2D per direction, or 64x32."
-        ),
-        click.option(
-            "--degree", metavar="R", help="The degree; in 1D also one per cell, as in 3,5,3."
-        ),
-        _scheme,
-        click.option(
-            "--times",
-            metavar="LIST",
-            multiple=True,
-            help="Times of files and outputs, as in 0.1,1,10.",
-        ),
-        click.option("--steps", type=int, metavar="N", help="Take N equal steps in time."),
-        _stepper,
-        click.option(
-            "--backend",
-            metavar="NAME",
-            default="auto",
-            help="auto (default), tensor for fast diagonalisation, or dolfinx for assembly (2D).",
-        ),
-        click.option(
-            "--at",
-            metavar="POINTS",
-            multiple=True,
-            help="Values at 0.1,a/2; at x:y in 2D, x:t in time.",
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+_scheme = _together(
+    click.option(
+        "--method",
+        metavar="NAME",
+        default="galerkin",
+        help="galerkin (default); sdfem in 1D; combination or mixed in 2D.",
+    ),
+    click.option(
+        "--estimator",
+        metavar="NAME",
+        help="linss, linss-printed, linss-talk or linss-talk-robust (1D), each with Linß's"
+        " scheme; none skips the error.",
+    ),
+    click.option("--quadrature", type=int, metavar="Q", help="Gauss points per cell (1D)."),
+    click.option(
+        "--cell-type",
+        metavar="NAME",
+        default="quadrilateral",
+        help="quadrilateral (default) or triangle (2D).",
+    ),
+)
+_solving = _together(
+    click.option("--tol", type=float, default=1e-8, metavar="T", help="Relative tolerance (1e-8)."),
+    click.option("--atol", type=float, default=0.0, metavar="T", help="Absolute tolerance (0)."),
+    click.option("--certify", is_flag=True, help="Prove the error in ball arithmetic (1D)."),
+    _digits,
+    click.option("--start", metavar="FILE", help="Start from a solution saved as .npz."),
+    click.option("--mesh", metavar="SPEC", help=f"Solve once on this mesh: {_MESHES}"),
+    click.option("--cells", metavar="N", help="Cells of the mesh; in 2D per direction, or 64x32."),
+    click.option("--degree", metavar="R", help="The degree; in 1D also one per cell, as in 3,5,3."),
+    _scheme,
+    click.option(
+        "--times", metavar="LIST", multiple=True, help="Times of files and outputs, as in 0.1,1,10."
+    ),
+    click.option("--steps", type=int, metavar="N", help="Take N equal steps in time."),
+    _stepper,
+    click.option(
+        "--backend",
+        metavar="NAME",
+        default="auto",
+        help="auto (default), tensor for fast diagonalisation, or dolfinx for assembly (2D).",
+    ),
+    click.option(
+        "--at",
+        metavar="POINTS",
+        multiple=True,
+        help="Values at 0.1,a/2; at x:y in 2D, x:t in time.",
+    ),
+)
 
 
 def _print_versions(context: click.Context, _: click.Parameter, wanted: bool) -> None:
@@ -160,9 +146,7 @@ def solve(ranks: Ranks, /, **options: object) -> int:
 @click.option("--log", is_flag=True, help="Space them in equal ratios.")
 @click.option("--workers", type=int, metavar="N", help="Processes for lists (one for each core).")
 @_solving
-@click.option(
-    "--out", metavar="FILE", multiple=True, help="Write to .csv, .md, .tex, .json, .html or .txt."
-)
+@_table_files
 @_plot
 @_json
 @click.pass_obj
@@ -198,9 +182,7 @@ def sweep(ranks: Ranks, /, **options: object) -> int:
 @click.option("--relative", is_flag=True, help="Divide each error by the solution's norm (1D).")
 @_scheme
 @_digits
-@click.option(
-    "--out", metavar="FILE", multiple=True, help="Write to .csv, .md, .tex, .json, .html or .txt."
-)
+@_table_files
 @_plot
 @_json
 @click.pass_obj

@@ -197,7 +197,7 @@ def _tightened(value: Enclosure, series: Interval, degree: int) -> Enclosure:
     dimensions = value.imag.ndim - 1
     axes = series.low.ndim - dimensions
     other = _polynomial(series.magnitude, axes, dimensions, degree)
-    first, constant = (..., *[0] * axes), other.real.middle[0]
+    first, constant = (..., *(0,) * axes), other.real.middle[0]
     low, high = (
         other.real.low - constant + series.low[first],
         other.real.high - constant + series.high[first],

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from flint import arb
@@ -140,7 +139,7 @@ def _boxes_with_zeros(
     return boxes, count, len(boxes) <= _MAX_BOXES
 
 
-def _value(evaluator: Evaluator, slot: int, place: Fraction) -> Any:
+def _value(evaluator: Evaluator, slot: int, place: Fraction) -> arb | None:
     """The step's value as an exact ball: zero if it is rounding alone, None if it is undefined."""
     with PLACES.active():
         ball = as_ball(evaluator.exactly_at(place)[slot])
@@ -152,7 +151,7 @@ def _value(evaluator: Evaluator, slot: int, place: Fraction) -> Any:
 
 
 def _polish(
-    evaluator: Evaluator, slot: int, left: tuple[Fraction, Any], right: tuple[Fraction, Any]
+    evaluator: Evaluator, slot: int, left: tuple[Fraction, arb], right: tuple[Fraction, arb]
 ) -> Fraction:
     """Narrow a sign change by secant steps, and by bisection whenever they do not pay."""
     (a, at_a), b = left, right[0]

@@ -225,7 +225,7 @@ class _Sampler:
         outputs = equations.evaluator(equations.compiled.weak.values)(
             cells.arithmetic,
             [cells.coordinate(points, chosen)],
-            state_of([u, [0.0] * len(u)]),
+            state_of([u, np.zeros(len(u))]),
             careful=True,
         )
         return np.array([np.broadcast_to(g, u.shape[1:]) for g in outputs[len(u) :]])

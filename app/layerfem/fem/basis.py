@@ -7,10 +7,10 @@ the rounding of large values, and because a lower degree is a truncation.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from flint import arb, arb_mat
@@ -126,7 +126,7 @@ class Table:
             values = np.array(list(modes(self.degree, (self._points + part) / parts)))
             return self._rounded(values @ self._inverse)
 
-    def _precisely(self) -> Any:
+    def _precisely(self) -> AbstractContextManager[None]:
         # Balls widen by more than a bit with each step of the recurrence.
         spare = 64 + _TANH_SINH_BITS * (self.rule[0] == "tanh-sinh")
         return working_precision(self.arithmetic.bits + 4 * self.degree + spare)

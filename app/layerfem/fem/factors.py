@@ -136,7 +136,7 @@ class ScaledSolver:
         """This rank's part of the solution; nan on all ranks if PETSc reports a failure."""
         self._load.array[:] = load * self._scale
         self._ksp.solve(self._load, self._solution)
-        if self._ksp.getConvergedReason() > 0:
+        if self._ksp.is_converged:
             return np.asarray(self._solution.array_r * self._scale)
         if not self._iterate:
             return np.full(len(load), np.nan)

@@ -99,12 +99,8 @@ class IntervalSolver(Solver[Field]):
             from layerfem.adaptivity.certify import certify_field
 
             certificate = certify_field(self.equations, field, discrete.near)
-            errors, adapted, estimate = (
-                certificate.errors,
-                certificate.adapted,
-                certificate.estimate,
-            )
-            failure = failure or certificate.reason
+            errors, adapted = certificate.errors, certificate.adapted
+            estimate, failure = certificate.estimate, failure or certificate.reason
         else:
             errors, adapted = compare(self.space, field, discrete.near)
             estimate = adapted.estimate

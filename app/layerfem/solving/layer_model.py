@@ -83,7 +83,7 @@ def _profiles(
                 yield _Profile(place, side, distances[usable], *own[:, usable])
 
 
-def _coupling(equations: Equations, where: Coordinate, state: dict) -> Array:
+def _coupling(equations: Equations, where: Coordinate, state: dict) -> Array | float:
     """The share of a_ii that is left to the slowest mode: the least eigenvalue of A/diag(A)."""
     if equations.size == 1:
         return 1.0

@@ -139,9 +139,9 @@ class TensorSolver(Solver[Field]):
     def _meshes(self) -> list[object]:
         """One mesh for both axes, or a pair of them."""
         mesh = self.options.mesh
-        pair = isinstance(mesh, tuple | list | np.ndarray) and len(mesh) == 2
-        if pair and (isinstance(mesh[0], Grid) or np.ndim(mesh[0]) == 1):
-            return list(mesh)
+        pair = list(mesh) if isinstance(mesh, tuple | list | np.ndarray) else []
+        if len(pair) == 2 and (isinstance(pair[0], Grid) or np.ndim(pair[0]) == 1):
+            return pair
         return [mesh, mesh]
 
     @property

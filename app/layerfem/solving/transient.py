@@ -160,7 +160,7 @@ def report_times(problem: Problem, given: object) -> list[Fraction]:
         InputError: If one is outside the problem's time, or there are too many.
     """
     assert problem.time is not None
-    start, end = map(Fraction, problem.time)
+    start, end = (Fraction(each) for each in problem.time)
     if given is None:
         return [
             start + (end - start) * Fraction(k + 1, _DEFAULT_TIMES) for k in range(_DEFAULT_TIMES)

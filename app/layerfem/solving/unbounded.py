@@ -59,7 +59,7 @@ class UnboundedSolver:
         places: list[Fraction | float] = [1, *settling.data.places]
         places += [place_of(self.problem, point)[0] for _, point in self.problem.model.point_values]
         places += [exact_point(point[0]) for point in self.options.at]
-        furthest = max(abs(float(p)) for p in places if abs(p) < math.inf)
+        furthest = max(abs(float(p)) for p in places if math.isfinite(p))
         reach = _FIRST_REACH * _power_of_two(furthest)
         if reach > HORIZON / _RATIO**2:
             raise InputError(f"the point {furthest:.0e} is too far out; rescale")

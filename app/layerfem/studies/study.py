@@ -95,7 +95,6 @@ def study(
     if not isinstance(problem, Problem):
         raise InputError("study needs a Problem; make one with layerfem.Problem or layerfem.load")
     problem = problem.current()
-    problem = problem.current()
     if mesh is None:
         raise InputError("a study needs a mesh, such as shishkin or bakhvalov")
     interpolant = method == "interpolant"

@@ -50,7 +50,7 @@ def adapted_rule(
     breakpoints: Breakpoints,
     counts: tuple[int, int],
     terms: Callable[[Quadrature], Array],
-    known: Mapping[Symbol, float],
+    known: Mapping[Symbol, Array],
 ) -> tuple[Quadrature, Array, float]:
     """Cut cells until two rules agree.
 
