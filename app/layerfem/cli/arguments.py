@@ -75,7 +75,7 @@ def parameter_values(texts: Iterable[str]) -> dict[str, str]:
         if len(values) > 1:
             raise InputError(
                 f"--set: solve takes one value of {name[:40]}, with a decimal point, not a comma;"
-                " for several, use `layerfem sweep`"
+                " for several, use `layerfem sweep` or `layerfem study`"
             )
     return {name: values[0] for name, values in lists.items()}
 
