@@ -27,8 +27,11 @@ mv "$FOLDER/whole" "$2"
 
 # The command line, leaving a mark once it has got as far as the cache.
 PROGRAM = """
-import os, sys
+import os, signal, sys
 from layerfem.cli import main
+
+# A shell that starts the tests in the background leaves Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def mark(event, arguments):
     if event == "open" and str(arguments[0]).startswith(os.environ["LAYERFEM_CACHE"]):

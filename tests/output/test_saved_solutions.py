@@ -194,7 +194,7 @@ def test_paraview_gets_lagrange_curves_of_the_full_degree(tmp_path):
 
 
 def test_only_results_are_saved(tmp_path):
-    with pytest.raises(lf.InputError, match="a solution or a study"):
+    with pytest.raises(lf.InputError, match="a solution, a study or a sweep"):
         lf.save(lf.load("linss"), tmp_path / "u.npz")
 
 

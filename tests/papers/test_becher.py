@@ -78,7 +78,7 @@ def test_a_small_slip_fails(results, label, factor, name):
 
 
 def test_the_lemma_fails_for_the_plain_error(results):
-    plain = becher.errors(TABLE_1_CELLS, {})
+    plain = becher.errors([row["cells"] for row in results["lemma, 1e-08"]], {})
     assert (
         sum(c.fails for c in sections(results | {"lemma, 1e-08": plain})["lemma-3.9"].checks) == 1
     )
