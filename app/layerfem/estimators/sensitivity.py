@@ -35,6 +35,7 @@ _NEARLY_SOLVED = 1e-5  # The relative error below which the mesh should resolve 
 _SETTLED = 0.1  # The relative change of a response from one mesh to the next.
 _REFINEMENTS = 6
 _LOST = 0.02  # The relative effect of rounding at which a response is that of a singular problem.
+_RUNAWAY = 10.0  # The change on halved cells, over the size of w, that shows an unresolved growth.
 _PATTERNS = 3
 _CLEAR_STEP, _STEADY_STEP = 1e3, 0.99  # Over rounding; over the step in the next larger cell.
 _NO_FIT = 1e-3  # A remainder, over the size of its term.
@@ -53,7 +54,7 @@ class CollocationEstimator:
 
     def __init__(self, space: Collocation) -> None:
         self._space = space
-        self._stable = False
+        self._stable, self._runaways = False, 0
 
     def estimate(self, solved: Solved[Trajectory], allowed: Floats) -> ErrorEstimate[Trajectory]:
         """The estimate, with the tails as indicators.
@@ -80,6 +81,11 @@ class CollocationEstimator:
         # A derivative may be unresolved and still not matter: then the change is smaller.
         of_unknowns, of_the_rest = space.split_tails(w)
         tails = np.maximum(of_unknowns, np.minimum(np.maximum(of_the_rest, strain), relative))
+        if relative > _RUNAWAY:
+            # A growth is lost where w is still small, so no tail shows it.
+            tails, self._runaways = np.ones_like(tails), self._runaways + 1
+            if self._runaways > _REFINEMENTS:
+                raise SingularError
         # Amplified, a tail may matter that is far smaller than the error it causes.
         indicators = np.outer(units, tails * max(1.0, relative / (tails.max() or 1.0)))
         floor = (noise + 8 * w.arithmetic.epsilon * units) / 4
