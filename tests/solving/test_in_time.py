@@ -62,6 +62,21 @@ def test_two_shocks_merge():
     assert_honest(lf.solve(problem, tol=1e-4), exact, 1e-4)
 
 
+def test_a_flux_that_is_a_quotient():
+    """Buckley and Leverett's flux. An enclosure of its slope over all of [0, 1] is not finite."""
+    equation = "u_t + (u^2/(u^2 + (1 - u)^2/2))_x = u_xx/100"
+    problem = in_time(equation, ["u(0) = 1", "u(1) = 0"], end=0.3)
+    loose, x = lf.solve(problem, tol=1e-3), np.linspace(0, 1, 201)
+    other = lf.solve(problem, tol=1e-7)
+    assert loose.guarantee == other.guarantee == "bound"
+    assert np.abs(loose(x, 0.3) - other(x, 0.3)).max() <= loose.error + other.error
+
+
+def test_a_condition_with_many_solutions_gets_no_bound():
+    solution = lf.solve(in_time("u_t = u_xx", ["u_x(0) = -u(0)^(2/3)", "u(1) = 0"], "1e-9"))
+    assert solution.guarantee == "estimate"
+
+
 def test_a_particle_with_a_given_flux():
     boundary = ["c_r(0, t) = 0", "1e-14*c_r(8.5e-6, t) = 1.656/(1.1167*96485.33212331001)"]
     problem = in_time(

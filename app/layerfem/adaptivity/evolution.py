@@ -59,14 +59,19 @@ def evolve(equations: TransientEquations, goal: Goal, report: Report | None = No
     """
     obstacle, best, last_bound = in_time.structural_obstacle(equations), None, np.inf
     worth_a_bound = equations.linear or is_conservation_law(equations)
-    share, sizes = 1.0, _expected_sizes(equations)
+    share, sizes, history = 1.0, _expected_sizes(equations), None
     for _ in range(_MAX_PASSES):
         accuracy = _accuracy(equations, goal, share, sizes, bounded=not obstacle)
         march = March(equations, accuracy, report)
         try:
             march.run()
         except Stopped as stop:
-            return _unreached(best, goal) if best else _so_far(march, stop, goal, obstacle)
+            if history is None:
+                return _so_far(march, stop, goal, obstacle)
+            if not obstacle:  # Only a bound asked for more accuracy, and an estimate may not.
+                found = _estimated(equations, history, in_time.GROWS)
+                best = best if best and (best.errors <= found.errors).all() else found
+            break
         history = History(march.slabs, equations.span[1])
         allowed, sizes = np.maximum(goal.allowed(history), 1e-300), history.sizes
         finer = accuracy.space > _FINEST
@@ -90,6 +95,7 @@ def evolve(equations: TransientEquations, goal: Goal, report: Report | None = No
         if excess <= 1 or not (finer and gained):
             break
         share *= max(_RESERVE / excess, 1e-4)
+    assert history is not None
     return _unreached(best or _estimated(equations, history, in_time.GROWS), goal)
 
 

@@ -15,7 +15,7 @@ from layerfem.fem.interval.step import StepSystem
 from layergrid.grid import Floats
 
 _GARBAGE = 1e-3
-_CONVECTIVE = 1e3  # Cells that the flow crosses in a step.
+_CONVECTIVE = 30.0  # Cells that the flow crosses in a step.
 
 
 @dataclass(frozen=True)

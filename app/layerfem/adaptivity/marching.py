@@ -21,7 +21,7 @@ from layerfem.expressions.arithmetic import DOUBLES
 from layerfem.fem.basis import table
 from layerfem.fem.interval.admissible import MAX_STEP_BYTES, check_parabolic, step_bytes
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.profiles import initial_profile, profile_of
+from layerfem.fem.interval.profiles import initial_profile, initial_rounding, profile_of
 from layerfem.fem.interval.slab import Slab, amplitudes, coordinates, radau
 from layerfem.fem.interval.step import StepSystem
 from layerfem.mesh.moving import MovingMesh
@@ -238,7 +238,10 @@ class March:
 
     def _at_start(self, w: Field) -> Floats:
         units = self._units(w.sizes)[:, None]
-        return self.accuracy.space / 2 * units + 2 * DOUBLES.epsilon * amplitudes(w.coefficients)
+        noise = 2 * DOUBLES.epsilon * amplitudes(w.coefficients)
+        return (
+            self.accuracy.space / 2 * units + noise + initial_rounding(self.equations, w.grid) / 8
+        )
 
     def _check_limits(self, mesh: MovingMesh) -> None:
         if len(self.slabs) >= MAX_STEPS or self._bytes > MAX_HISTORY_BYTES:

@@ -46,6 +46,7 @@ def is_conservation_law(equations: TransientEquations) -> bool:
         equations.strong.derivatives.get(Entry(0, 0, order), ZERO) for order in range(3)
     )
     plain = len(equations.conditions.derivatives) == 2 and bool(equations.owned_conditions)
+    plain = plain and not all(equations.natural)
     varying = {X, T, u, slope, curvature}
     return (
         not symbols_in(on_curvature, equations.strong.expressions[1]) & varying
@@ -53,8 +54,17 @@ def is_conservation_law(equations: TransientEquations) -> bool:
         and u in symbols_in(on_slope)
         and is_zero(substitute(on_value, {slope: ZERO}))
         and not any(X in symbols_in(flux) for flux in equations.fluxes.expressions)
-        and bool(equations.periodic or (plain and not all(equations.natural)))
+        and (_slopes_agree(equations) if equations.periodic else plain)
     )
+
+
+def _slopes_agree(equations: TransientEquations) -> bool:
+    """Whether, with periodic values, the other condition says that the slopes are periodic too."""
+    if T in symbols_in(*equations.conditions.expressions):
+        return False
+    values, slopes = np.array([0.0, 1.0, 0.0]), np.array([0.0, 0.0, 1.0])
+    state = state_of([[values] * 2, [slopes] * 2])
+    return not np.any(equations.values(equations.conditions, DOUBLES, {}, state))
 
 
 def front_scales(equations: TransientEquations) -> tuple[float, float]:
@@ -97,6 +107,7 @@ class Balance(NamedTuple):
         flux: A bound of max|ρ|; in a fan, of s max|ρ| times π/2.
         jump: A bound of the jump into it.
         defect: A bound of the error at the ends.
+        is_fan: Whether it is a fan.
     """
 
     duration: float
@@ -106,6 +117,7 @@ class Balance(NamedTuple):
     flux: float
     jump: float
     defect: float
+    is_fan: bool
 
 
 def balance(residual: SlabResidual, jump: Jump, radius: float) -> Balance:
@@ -118,7 +130,10 @@ def balance(residual: SlabResidual, jump: Jump, radius: float) -> Balance:
         f(end, axis=(2, 3), keepdims=True) for f, end in ((np.min, value.low), (np.max, value.high))
     )
     margin = radius + 0.02 * (high - low)
-    tube = [Interval(low - margin, high + margin), *[Interval(0 * low, 0 * low)] * 2]
+    # It goes in pieces, since over all of it the enclosure of a quotient may hold a pole.
+    shares = np.linspace(0, 1, value.low.shape[-1] + 1)
+    cuts = (low - margin) * (1 - shares) + (high + margin) * shares
+    tube = [Interval(cuts[..., :-1], cuts[..., 1:]), *[Interval(0 * low, 0 * low)] * 2]
     partials = residual.partials(equations.strong, tube)
     diffusion = -float(np.ravel(partials[Entry(0, 0, 2)].middle)[0]) / capacity
     speed = float(partials[Entry(0, 0, 1)].magnitude.max()) / abs(capacity)
@@ -147,7 +162,7 @@ def balance(residual: SlabResidual, jump: Jump, radius: float) -> Balance:
         for (row, end, order), factor in of_conditions.items():
             missed = residual.defects[row] / factor.mignitude
             if order == 0:
-                defect = max(defect, float(missed.max()))
+                defect = float(missed.max(initial=defect))
                 continue
             # There v_t + β v_x = k e_x - ρ, and a β that points inwards counts as a source.
             own = value.middle[:, :, -end, -end, None, None]
@@ -164,7 +179,8 @@ def balance(residual: SlabResidual, jump: Jump, radius: float) -> Balance:
     mass += SAMPLING_ALLOWANCE * (jump.mass[0] + misplaced) / (1 if equations.periodic else 2)
     flux = (size * s).max() * math.pi / 2 if mesh.power == 2 else size.max()
     height = SAMPLING_ALLOWANCE * float(jump.height[0] + residual.misplacement[0, -1].max())
-    return Balance(mesh.length, diffusion, speed, mass, flux, height, SAMPLING_ALLOWANCE * defect)
+    defect *= SAMPLING_ALLOWANCE
+    return Balance(mesh.length, diffusion, speed, mass, flux, height, defect, mesh.power == 2)
 
 
 def conservation_bound(equations: TransientEquations, steps: list[Balance]) -> Floats:
@@ -173,10 +189,11 @@ def conservation_bound(equations: TransientEquations, steps: list[Balance]) -> F
     With B the speed and τ = πk/(16 B^2), the error is at most twice the sum of V/sqrt(π k τ), the
     error at the ends, and what the steps within the last τ add directly. V bounds |v|.
     """
-    duration, diffusions, speeds, mass, flux, jump, defect = np.array(steps).T
+    figures = np.array(steps).T
+    duration, diffusions, speeds, mass, flux, jump, defect, is_fan = figures
     k, speed = diffusions[0], max(speeds.max(), 1e-150)
     length, periodic = equations.length, bool(equations.periodic)
-    if not k > 0:
+    if not (k > 0 and np.isfinite(figures).all()):
         return np.full(len(steps), np.inf)
     # v has the slope `defect` at the ends. Corrections of this reach make up for that.
     reach = min(length / 2, k / speed)
@@ -187,7 +204,9 @@ def conservation_bound(equations: TransientEquations, steps: list[Balance]) -> F
         # The error is continued evenly across the end with a slope, which doubles these ranges.
         potential, speed, flux = 2 * potential, 2 * speed, 2 * flux
     window, ends = math.pi * k / (16 * speed**2), np.cumsum(duration)
-    direct = jump + 2 * flux * np.sqrt(np.minimum(duration, window) / (math.pi * k))
+    # In a fan ρ is of the order 1/sqrt(t), and adds as much in any time from its start.
+    acting = np.where(is_fan, duration, np.minimum(duration, window))
+    direct = jump + 2 * flux * np.sqrt(acting / (math.pi * k))
     # For a time in step n, the window reaches back to the first step that ends after this.
     first = np.searchsorted(ends, (ends - duration - window) * (1 - 1e-12))
     recent = np.array([direct[begin : n + 1].sum() for n, begin in enumerate(first)])

@@ -31,6 +31,8 @@ _HOPELESS = 1e8
 _TWO_LEVELS = 4.0
 """1/(1 - β), for a richer solution with at most β = 3/4 of the error."""
 
+_DEGENERATE = "the diffusion or the capacity may vanish, or a condition may not be smooth"
+
 GROWS = (
     "the comparison principle gives no bound within the tolerance, as at an unstable state or"
     " front, or near rounding"
@@ -111,7 +113,7 @@ def _bound(
             return Errors(heights, obstacle or GROWS)
         barrier = SlabBarrier(residual, radius, weight.sample(residual) if weight else None)
         if not all(operator.is_parabolic for operator in barrier.operators):
-            carried, obstacle = carried + np.inf, "the diffusion or the capacity may vanish"
+            carried, obstacle = carried + np.inf, _DEGENERATE
             continue
         enough = allowed * (slab.mesh.length / duration + 1 / len(slabs)) / 8 / most
         found = barrier.heights(carried + SAMPLING_ALLOWANCE * jump.height / least, enough)

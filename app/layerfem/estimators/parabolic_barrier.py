@@ -14,7 +14,7 @@ from layerfem.errors import SingularError
 from layerfem.estimators.barrier import SAMPLING_ALLOWANCE
 from layerfem.estimators.slab_operator import Corrections, SlabOperator
 from layerfem.estimators.slab_residual import Samples, SlabResidual
-from layerfem.estimators.slab_shapes import bells, responses
+from layerfem.estimators.slab_shapes import bells, faded, responses
 from layerfem.expressions.intervals import Interval
 from layergrid.grid import Floats
 
@@ -97,6 +97,7 @@ class SlabBarrier:
         with suppress(SingularError):
             response = responses(self.residual, stiffness)
             for repair in range(_REPAIRS):
+                loads = faded(loads, stiffness)
                 found, unpaid = self._checked(self._weighed(response(loads)), start)
                 if (found.at_end / enough).max() < (best.at_end / enough).max():
                     best = found
@@ -105,7 +106,7 @@ class SlabBarrier:
                 missing = stiff * self._by_cell(unpaid)
                 if (missing.max(axis=1) * self._pace[-1] <= enough).all():
                     break
-                loads = loads + 3 * missing
+                loads = loads + 3 * missing + np.where(missing > 0, loads, 0.0)
         return best
 
     def _weighed(self, z: Samples) -> Samples:

@@ -143,10 +143,11 @@ class SlabOperator:
 
     @cached_property
     def is_parabolic(self) -> bool:
-        """Whether k > 0 at every sample, and p >= 0 at every node."""
+        """Whether k > 0 at every sample, and at every node p >= 0 and q is bounded below."""
         if not self.diffuses:
             return True
-        return bool((self.k.low > 0).all(where=self.residual.valid) and (self.p.low >= 0).all())
+        at_nodes = (self.p.low >= 0) & (self.q.low > -np.inf)
+        return bool((self.k.low > 0).all(where=self.residual.valid) and at_nodes.all())
 
     def in_cells(self, z: Samples) -> Floats:
         """A lower bound of L z at the samples."""
@@ -172,7 +173,7 @@ class SlabOperator:
         for end in 0, 1:
             on_value, on_slope = self.q.low[:, -end, end], self.p.high[:, -end, end]
             if (on_value * reach[:, -end, end] >= on_slope).all() and not self._periodic:
-                lift = max(lift, float((deficits[:, -end] / on_value).max()))
+                lift = float((deficits[:, -end] / on_value).max(initial=lift))
                 heights[:, -end] = 0.0
         tallest = heights.max(axis=0)
         left, right = tallest[:-1], tallest[1:]

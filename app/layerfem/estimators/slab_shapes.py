@@ -57,6 +57,15 @@ def bells(operators: list[SlabOperator]) -> Samples:
     return Samples(*parts)
 
 
+def faded(loads: Floats, stiffness: Floats) -> Floats:
+    """Loads that fall off slowly. Else z has a tail that the next cell does not resolve."""
+    sizes = loads / stiffness
+    for cell in range(1, sizes.shape[1]):
+        sizes[:, cell] = np.maximum(sizes[:, cell], _FADING * sizes[:, cell - 1])
+        sizes[:, -1 - cell] = np.maximum(sizes[:, -1 - cell], _FADING * sizes[:, -cell])
+    return sizes * stiffness
+
+
 def responses(residual: SlabResidual, stiffness: Floats) -> Callable[[Floats], Samples]:
     """What takes a load, by unknown and cell, to the discrete z with L z = load that starts at 0.
 
@@ -81,12 +90,7 @@ def responses(residual: SlabResidual, stiffness: Floats) -> Callable[[Floats], S
                 outflows.append((i, cell, slot, unit[:, -1]))
 
     def response(loads: Floats) -> Samples:
-        # A load that falls off too fast leaves z a tail that the next cell does not resolve.
-        sizes = loads / stiffness
-        for cell in range(1, sizes.shape[1]):
-            sizes[:, cell] = np.maximum(sizes[:, cell], _FADING * sizes[:, cell - 1])
-            sizes[:, -1 - cell] = np.maximum(sizes[:, -1 - cell], _FADING * sizes[:, -cell])
-        sides = joined(stiffness, sizes * stiffness)[:, None]
+        sides = joined(stiffness, loads)[:, None]
         load = sides[..., :1] * (1 - t) + sides[..., 1:] * t
         found = jacobian.solve(system.source(u, load))
         for i, cell, slot, unit in outflows:

@@ -5,13 +5,15 @@ thin front at every step.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
 
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.expressions.arithmetic import DOUBLES
-from layerfem.expressions.evaluator import Coordinate
+from layerfem.expressions.evaluator import Coordinate, rounding_of
+from layerfem.expressions.intervals import INTERVALS
 from layerfem.expressions.symbols import X
 from layerfem.fem.basis import Table, table
 from layerfem.fem.interval import placement
@@ -54,14 +56,24 @@ def initial_profile(equations: TransientEquations) -> Profile:
         where = {X: from_nodes(equations, grid, fractions)}
         found = equations.values(equations.initial, DOUBLES, where, {})
         result = np.array([np.broadcast_to(value, shape) for value in found])
-        if not (finite := np.isfinite(result).all(axis=(0, 2))).all():
+        if not (finite := np.isfinite(result).all(axis=0)).all():
+            places = grid.nodes[:-1, None] + grid.widths[:, None] * fractions
             equations.refuse(
-                f"the initial value is not finite near {grid.nodes[np.argmin(finite)]:.6g}; check"
-                " for a division by zero, or a root or logarithm of a negative number"
+                f"the initial value is not finite near {places[~finite][0]:.6g}; check for a"
+                " division by zero, or a root or logarithm of a negative number"
             )
         return result
 
     return values
+
+
+def initial_rounding(equations: TransientEquations, grid: Grid) -> Floats:
+    """By unknown and cell: about how much the formulas of the initial values lose to rounding."""
+    x = from_nodes(equations, grid, np.array([0.1, 0.5, 0.9]))
+    where = {X: replace(x, offsets=rounding_of(np.asarray(x.offsets)))}
+    found = equations.values(equations.initial, INTERVALS, where, {})
+    widths = np.array([np.broadcast_to(value.width, (grid.cells, 3)) for value in found])
+    return np.nan_to_num(widths.min(axis=-1), posinf=0.0)
 
 
 @lru_cache(maxsize=8)
