@@ -5,7 +5,7 @@ import pytest
 
 import layerfem as lf
 from layerfem.estimators.heat_kernel import Residual
-from layerfem.estimators.kernel import Direction, Loads, response
+from layerfem.estimators.kernel import Direction, Green, Loads
 from layerfem.fem.tensor.equation import equation_of
 from layerfem.fem.tensor.fields import Quadrilaterals
 from rectangles import problem
@@ -36,5 +36,5 @@ def test_the_kernel_bound_on_closed_forms(reaction, closed, area, line, true):
     bands = np.full((2, 8), 1 / 16)
     x, y = Direction(1.0, bands, closed), Direction(1.0, bands, (False, False))
     middle = np.outer([0, line, 0], np.ones(16))
-    found = response(x, y, reaction, Loads(np.full((16, 16), float(area)), (middle, 0 * middle)))
+    found = Green(x, y, reaction)(Loads(np.full((16, 16), float(area)), (middle, 0 * middle)))
     assert true <= found <= 6 * true

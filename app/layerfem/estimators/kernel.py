@@ -6,6 +6,8 @@ docs/explanation/bounds-2d.md has the argument.
 """
 
 import math
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,10 @@ import numpy as np
 from layergrid.grid import Floats
 
 _STEEPEST = 2 / math.sqrt(2 * math.pi * math.e)
+
+# Heuristics. They choose the times of an upper sum, which is a bound for any times.
+_LONG_STEP, _SHORT_STEP = 16, 2
+_NEGLIGIBLE = 0.02
 
 
 class Direction:
@@ -67,7 +73,7 @@ class Loads(NamedTuple):
     """
 
     areas: Floats
-    lines: tuple[Floats, Floats]
+    lines: Sequence[Floats]
 
 
 class _Heaviest:
@@ -81,29 +87,89 @@ class _Heaviest:
         self._drops = -np.diff(np.take_along_axis(loads, self._order, axis=-1), append=0)
 
     def __call__(self, masses: Floats) -> Floats:
-        covered = np.cumsum(masses[self._order], axis=-1)
+        covered = masses.take(self._order)
+        np.cumsum(covered, axis=-1, out=covered)
         return np.einsum("...k,...k->...", self._drops, np.minimum(covered, 1, out=covered))
 
 
-def response(x: Direction, y: Direction, reaction: float, loads: Loads) -> float:
-    """A bound on the solution for these loads and a constant `reaction` >= 0."""
-    rate = reaction + x.decay + y.decay
-    rows, on_x, on_y = map(_Heaviest, (loads.areas, *loads.lines))
-    time = 1e-4 * min(1 / rate, *(a.widths.min() ** 2 / a.diffusion for a in (x, y)))
-    time = max(time, 1e-300)
-    total = float(time * loads.areas.max())
-    for a, lines in zip((x, y), loads.lines, strict=True):
-        heights = 2 * time / a.length + 2 * math.sqrt(time / (math.pi * a.diffusion))
-        total += heights * lines.max(axis=1).sum()
-    weight = x.widths @ loads.areas @ y.widths
-    weight += (loads.lines[0] @ y.widths).sum() + (loads.lines[1] @ x.widths).sum()
-    while True:
-        left = math.exp(-reaction * time)
-        remainder = weight * x.height(time) * y.height(time) * left / rate
-        if not remainder > 1e-2 * total:
-            return float(total + remainder)
-        (in_x, at_x), (in_y, at_y) = x.limits(time), y.limits(time)
-        collected = float(_Heaviest(rows(in_y))(in_x) + at_x @ on_x(in_y) + at_y @ on_y(in_x))
-        step = min(time, 1 / rate)
-        total += collected * left * (-math.expm1(-reaction * step) / reaction if reaction else step)
-        time += step
+class Green(NamedTuple):
+    """Green's function for a constant `reaction` >= 0, times a factor."""
+
+    x: Direction
+    y: Direction
+    reaction: float
+    factor: float = 1.0
+
+    @property
+    def rate(self) -> float:
+        """The least eigenvalue."""
+        return self.reaction + self.x.decay + self.y.decay
+
+    def __call__(self, loads: Loads) -> float:
+        """A bound on the solution for these loads."""
+        if not any(part.any() for part in (loads.areas, *loads.lines)):
+            return 0.0
+        return self.factor * _Response(self, loads).total() if self.rate else math.inf
+
+
+class _Response:
+    """The integral of exp(-c t) F(t), where F, the most that the kernels collect, falls with t."""
+
+    def __init__(self, green: Green, loads: Loads) -> None:
+        self._green, (x, y, *_) = green, green
+        self._rows, self._on_x, self._on_y = map(_Heaviest, (loads.areas, *loads.lines))
+        self._peak = float(loads.areas.max())
+        self._line_peaks = [float(lines.max(axis=1).sum()) for lines in loads.lines]
+        on_lines = (loads.lines[0] @ y.widths).sum() + (loads.lines[1] @ x.widths).sum()
+        self._weight = float(x.widths @ loads.areas @ y.widths + on_lines)
+        self._collected: dict[float, float] = {}
+
+    def total(self) -> float:
+        """An upper sum, on times that are added where its gap to the lower sum is widest."""
+        first = last = 1 / self._green.rate
+        while first > 1e-290 and self._before(first) > _NEGLIGIBLE * self._at_least(first):
+            first /= _LONG_STEP
+        while self._after(last) > _NEGLIGIBLE * self._at_least(last):
+            last += 1 / self._green.rate
+        self._collect(first)
+        while True:
+            steps = list(pairwise(sorted(self._collected.items())))
+            upper = sum(high * self._between(a, b) for (a, high), (b, _) in steps)
+            gaps = [
+                ((high - low) * self._between(a, b), math.sqrt(a) * math.sqrt(b))
+                for (a, high), (b, low) in steps
+                if b > 1.01 * _SHORT_STEP * a
+            ]
+            if not gaps or not max(gaps)[0] > 2 * _NEGLIGIBLE * upper:
+                return self._before(first) + upper + self._after(last)
+            self._collect(max(gaps)[1])
+
+    def _collect(self, time: float) -> float:
+        if time not in self._collected:
+            (in_x, at_x), (in_y, at_y) = self._green.x.limits(time), self._green.y.limits(time)
+            on_lines = at_x @ self._on_x(in_y) + at_y @ self._on_y(in_x)
+            self._collected[time] = float(_Heaviest(self._rows(in_y))(in_x) + on_lines)
+        return self._collected[time]
+
+    def _at_least(self, time: float) -> float:
+        """A lower bound on the integral, from this time and all that were tried before."""
+        self._collect(time)
+        return max(amount * self._between(0, t) for t, amount in self._collected.items())
+
+    def _between(self, start: float, stop: float) -> float:
+        """The integral of exp(-c t)."""
+        c, step = self._green.reaction, stop - start
+        return math.exp(-c * start) * (-math.expm1(-c * step) / c if c else step)
+
+    def _before(self, time: float) -> float:
+        """The integral up to a time, from the kernels' masses and the integrals of the heights."""
+        return time * self._peak + sum(
+            2 * (time / a.length + math.sqrt(time / math.pi) / math.sqrt(a.diffusion)) * peak
+            for a, peak in zip((self._green.x, self._green.y), self._line_peaks, strict=True)
+        )
+
+    def _after(self, time: float) -> float:
+        """The integral from a time on, as the heights decay, or else the reaction's factor."""
+        (x, y, c, _), amount = self._green, self._collect(time)
+        by_heights = self._weight * x.height(time) * y.height(time) / self._green.rate
+        return math.exp(-c * time) * min(by_heights, amount / c if c else math.inf)

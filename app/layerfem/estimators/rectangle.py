@@ -19,6 +19,7 @@ from layergrid.grid import Floats
 
 _LEBESGUE = 8  # Of Lobatto points in two directions, up to degree 24.
 _STALL = 1.5  # A heuristic: a bound that falls by less is not expected to fall much further.
+_NEARER = 30, 1, 0.1  # Heuristics: the ranges to try, over the error that is asked for.
 _CANCELLATION = "terms of the data cancel, so that doubles lose them; rewrite the formula"
 
 
@@ -76,7 +77,7 @@ class HeatKernelEstimator:
         self._last = bound.value
         # The bound falls with the tails, and those cannot fall below rounding.
         room = indicators.max() / (40 * rounding.max()) if w.scale else 1.0
-        if stalled or space.scanned.doubt or space.work(space.enrich(w)) > 1:
+        if stalled or space.scanned.doubt or (value > target and space.work(space.enrich(w)) > 1):
             room = 1.0
         if value > max(room, 1.0) * target:
             found = TwoLevel(space).estimate(solved, np.array([target]))
@@ -86,11 +87,14 @@ class HeatKernelEstimator:
         return ErrorEstimate(np.array([value]), "bound", "", indicators, rounding)
 
     def _bound(self, w: Field, rest: Field, least_reach: float) -> Bound:
-        """The bound, with nonlinear terms checked as far from w as they are tame."""
+        """The bound, with nonlinear terms checked as far from w as they are tame and monotone."""
         assert isinstance(w, Quadrilaterals)
-        equation = self._space.equation
-        for reach in REACH * w.scale, 30 * least_reach, least_reach:
+        equation, found = self._space.equation, None
+        for reach in REACH * w.scale, *(share * least_reach for share in _NEARER):
             residual = Residual(equation, w, rest, reach=reach)
             if equation.linear or residual.is_tame:
-                return residual.bound()
-        return Bound(math.inf, residual.misfit(), "a nonlinear term has a pole or a peak near u")
+                found = residual.bound()
+                if equation.linear or not found.by_reach:
+                    break
+        peak = "a nonlinear term has a pole or a peak near u"
+        return found or Bound(math.inf, residual.misfit(), peak)

@@ -1,6 +1,7 @@
 """What only reaction-diffusion on a rectangle has: given meshes, methods and backends.
 
-The reference solution always comes from fast diagonalisation, under MPI on the first rank.
+Fast diagonalisation gives every reference solution. Under MPI it runs on the first rank, which is
+faster than DOLFINx on a few.
 """
 
 import math
@@ -171,8 +172,13 @@ def solve_on_grids(
     """The discrete solution on a given mesh. For a nonlinear problem, `start` picks the branch."""
     if scheme.method == "combination":
         return _combination(equation, replace(scheme, method="galerkin"), grids, degree, start)
-    with closing(TensorGalerkin(equation, scheme)) as space:
-        return solve_on_mesh(space, interpolate(None if space.linear else start, grids, degree)).w
+
+    def solve() -> Field:
+        with closing(TensorGalerkin(equation, scheme, to_rounding=False)) as space:
+            first = interpolate(None if space.linear else start, grids, degree)
+            return solve_on_mesh(space, first).w
+
+    return on_first(scheme.comm, solve) if scheme.backend == "tensor" else solve()
 
 
 def _scheme(options: SolverOptions) -> Scheme:
@@ -182,9 +188,9 @@ def _scheme(options: SolverOptions) -> Scheme:
     assembled, comm = method == "mixed" or cell_type == "triangle", world()
     if backend == "tensor" and assembled:
         raise InputError("the tensor backend has no triangles and no mixed method; use 'auto'")
-    if backend == "dolfinx" or (backend == "auto" and (assembled or comm is not None)):
+    if backend == "dolfinx" or assembled:
         return Scheme(method, cell_type, "dolfinx", comm)
-    return Scheme(method, cell_type, "tensor")
+    return Scheme(method, cell_type, "tensor", comm if backend == "auto" else None)
 
 
 def _combination(

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
@@ -13,7 +14,7 @@ from layerfem.fem.tensor.banded import Banded, Block
 from layerfem.mesh.rules import gauss, lobatto
 from layergrid.grid import Floats, Grid, Indices, Points
 
-_BLOCK_DOFS = 16
+_BLOCK_DOFS = 32
 
 
 @cache
@@ -22,9 +23,14 @@ def to_legendre(degree: int) -> Floats:
     return np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree)).astype(float)
 
 
+@cache
+def _derivative(degree: int, order: int) -> Floats:
+    return legendre.legder(to_legendre(degree), order, scl=2)
+
+
 def tabulate(degree: int, fractions: Floats, order: int = 0) -> Floats:
     """A derivative of the Lagrange basis on [0, 1]; the basis functions make the last axis."""
-    series = legendre.legder(to_legendre(degree), order, scl=2)
+    series = _derivative(degree, order)
     table = legendre.legvander(2 * fractions - 1, len(series) - 1) @ series
     if order == 0:  # Boundary values come back to the last bit.
         table[fractions == 0], table[fractions == 1] = np.eye(degree + 1)[[0, -1]]
@@ -39,12 +45,15 @@ class Samples:
         grid: The grid.
         cells: The cell of each point. For tensor products: one-dimensional and ascending.
         fractions: How far through its cell each point is.
+        known: What has been computed at them.
+        whole: The samples that these are a run of, and that run.
     """
 
     grid: Grid
     cells: Indices
     fractions: Floats
     known: dict[object, object] = field(default_factory=dict, repr=False)
+    whole: "tuple[Samples, slice] | None" = None
 
     @classmethod
     def each(cls, grid: Grid, fractions: ArrayLike, *, closed: bool = False) -> "Samples":
@@ -89,7 +98,7 @@ class Samples:
         """Runs of at most `size` points, each with its place in the whole."""
         for start in range(0, len(self), size):
             run = slice(start, start + size)
-            yield run, self[run]
+            yield run, Samples(self.grid, self.cells[run], self.fractions[run], whole=(self, run))
 
 
 def gauss_samples(grid: Grid, count: int) -> tuple[Samples, Floats]:
@@ -114,6 +123,17 @@ class Axis:
     def nodes(self) -> Samples:
         """The nodes. One that two cells share belongs to the right one."""
         return Samples.each(self.grid, lobatto(self.degree)[:-1], closed=True)
+
+    def by_cell(self, values: Floats) -> Floats:
+        """A view of a matrix with a row for each node: by cell, node of the cell, and column."""
+        return sliding_window_view(values, self.degree + 1, 0)[:: self.degree].swapaxes(1, 2)
+
+    def in_cells(self, values: Floats, fractions: Floats, order: int = 0) -> Floats:
+        """A derivative of each column at the same fractions of all cells, indexed likewise."""
+        cells, table = self.by_cell(values), tabulate(self.degree, fractions, order)
+        if not order:
+            return table @ cells
+        return table @ (cells - cells[:, :1]) / self.grid.widths[:, None, None] ** order
 
     def at(self, samples: Samples, order: int = 0) -> Banded:
         """The matrix that takes nodal values to a derivative at ascending samples."""

@@ -38,19 +38,18 @@ class Banded:
 
     def apply(self, values: Floats, axis: int = 0, *, start: int = 0) -> Floats:
         """The product along one axis of `values`, whose first entry is for column `start`."""
-        if axis == 0:
-            result = np.zeros((self.shape[0], *values.shape[1:]))
-        else:
-            result = np.zeros((len(values), self.shape[0]))
+        values = values.T if axis else values
+        result = np.empty_like(values, dtype=float, shape=(self.shape[0], *values.shape[1:]))
+        done = 0
         for rows, columns, matrix in self.blocks:
-            read = slice(columns.start - start, columns.stop - start)
-            if axis == 0:
-                part = values[read]
-                result[rows] += matrix @ (part - part[:1] if self.differences else part)
-            else:
-                part = values[:, read]
-                result[:, rows] += (part - part[:, :1] if self.differences else part) @ matrix.T
-        return result
+            part = values[columns.start - start : columns.stop - start]
+            shared = result[rows.start : done].copy()
+            result[done : rows.start] = 0
+            np.matmul(matrix, part - part[:1] if self.differences else part, out=result[rows])
+            result[rows.start : done] += shared
+            done = rows.stop
+        result[done:] = 0
+        return result.T if axis else result
 
     def tested(self, weights: Floats) -> "Banded":
         """B^T W, which takes values at quadrature points to integrals against the basis."""

@@ -15,39 +15,34 @@ class Pencil:
         operator: A.
         mass: M.
         shift: Makes A + shift M positive definite.
+
+    Attributes:
+        modes: The eigenvalues and eigenvectors, for each part of `fold`.
     """
 
     def __init__(self, operator: Floats, mass: Floats, shift: float) -> None:
         self.shift = shift
         self._mirrored = len(mass) > 1 and _is_mirrored(operator) and _is_mirrored(mass)
-        halves = (
-            [self._fold(h.T)[k] for k, h in enumerate(self._fold(m))] for m in (operator, mass)
-        )
-        pairs = [_eigenpairs(a, m, shift) for a, m in zip(*halves, strict=True)]
-        self.values = np.concatenate([values for values, _ in pairs])
-        self._vectors = [vectors for _, vectors in pairs]
+        halves = ([self.fold(h.T)[k] for k, h in enumerate(self.fold(m))] for m in (operator, mass))
+        self.modes = [_eigenpairs(a, m, shift) for a, m in zip(*halves, strict=True)]
 
-    def analyse(self, load: Floats) -> Floats:
-        """V^T times an array."""
-        return np.vstack([v.T @ h for v, h in zip(self._vectors, self._fold(load), strict=True)])
-
-    def synthesise(self, modes: Floats) -> Floats:
-        """V times an array."""
-        if not self._mirrored:
-            return self._vectors[0] @ modes
-        count, values = len(self._vectors[0]), np.zeros(modes.shape)
-        even, odd = self._vectors[0] @ modes[:count], self._vectors[1] @ modes[count:]
-        values[:count] = even
-        values[::-1][:count] += even
-        values[: len(odd)] += odd
-        values[::-1][: len(odd)] -= odd
-        return values
-
-    def _fold(self, values: Floats) -> list[Floats]:
+    def fold(self, values: Floats) -> list[Floats]:
+        """The even and the odd part of each column; without the symmetry, the whole."""
         if not self._mirrored:
             return [values]
         odd, mirror = len(values) // 2, values[::-1]
         return [values[:-odd] + mirror[:-odd], values[:odd] - mirror[:odd]]
+
+    def unfold(self, parts: list[Floats]) -> Floats:
+        """The transpose of `fold`."""
+        if not self._mirrored:
+            return parts[0]
+        (even, odd), half = parts, len(parts[1])
+        values = np.empty_like(even, shape=(len(even) + half, even.shape[1]))
+        np.add(even[:half], odd, out=values[:half])
+        np.subtract(even[:half], odd, out=values[::-1][:half])
+        values[half:-half] = 2 * even[half:]
+        return values
 
 
 def _is_mirrored(matrix: Floats) -> bool:
@@ -93,11 +88,19 @@ class FastInverse:
 
     def __init__(self, x: Pencil, y: Pencil) -> None:
         self._x, self._y = x, y
-        rows = y.values[:, None]
-        self._eigenvalues = rows + x.values - (x.shift + y.shift) * rows * x.values
+        shift = x.shift + y.shift
+        self._factors = [
+            [1 / (a[:, None] + b - shift * a[:, None] * b) for b, _ in y.modes] for a, _ in x.modes
+        ]
 
     def __call__(self, load: Floats) -> Floats:
         """The solution for one load."""
-        modes = self._y.analyse(self._x.analyse(load).T)
-        modes /= self._eigenvalues
-        return self._x.synthesise(self._y.synthesise(modes).T)
+        x, y, halves = self._x, self._y, []
+        for (_, in_x), half, factors in zip(x.modes, x.fold(load), self._factors, strict=True):
+            parts = []
+            for (_, in_y), part, factor in zip(y.modes, y.fold(half.T), factors, strict=True):
+                modes = in_x.T @ part.T @ in_y
+                modes *= factor
+                parts.append((in_x @ modes @ in_y.T).T)
+            halves.append(y.unfold(parts).T)
+        return x.unfold(halves)

@@ -13,7 +13,7 @@ from layerfem.expressions.arithmetic import Arithmetic
 from layerfem.fem.interval.branches import moved_grid
 from layerfem.fem.protocols import DiscreteSystem, Discretisation, Jacobian, Marks
 from layerfem.fem.stability import obeys_maximum_principle
-from layerfem.fem.tensor.axis import Axis
+from layerfem.fem.tensor.axis import Axis, to_legendre
 from layerfem.fem.tensor.distance import distance
 from layerfem.fem.tensor.equation import Equation
 from layerfem.fem.tensor.fields import Field, Grids, Quadrilaterals
@@ -25,7 +25,7 @@ from layerfem.fem.tensor.singularities import check_poles, jump_in_values
 from layerfem.fem.tensor.spectra import spectra
 from layerfem.fem.tensor.system import TensorSystem, tensor_rule
 from layerfem.mesh.refinement import cut, touches_anchor
-from layergrid.grid import Floats
+from layergrid.grid import Floats, Grid, Indices
 
 MAX_DOFS = 800_000
 MAX_WORK = 1e8
@@ -41,9 +41,11 @@ _WAVE_DEGREE, _MANY_PARTS = 12, 12
 _GAIN_PER_DEGREE = 3.3
 _SMALLEST_GAIN_BY_DEGREE = 1e-3
 _GAIN_PER_CORNER_CUT = 20  # Of the tail of r^2 log r.
+_BLIND_CUTS, _MOST_CUTS = 3, 7  # In one round: towards any anchor, and into a singular corner.
 _CORNER_WEIGHT = 30  # In a singular corner, the residual is far larger than the tail suggests.
 _SLOW_DECAY = 0.01  # The last modes over those of half the degree.
 _NOISE = 4e-15
+_NEGATIVE = 2e-3  # Of the solution's size: more than a rough mesh explains.
 _SETTLED = 1e-4  # Where no tolerance can be met: the tails, and the cells over the layers.
 _TRANSFER_ROUNDS = 8
 
@@ -54,6 +56,7 @@ class TensorGalerkin(Discretisation[Field]):
     Args:
         equation: The problem.
         scheme: What assembles and solves. Adapting needs the default, fast diagonalisation.
+        to_rounding: Whether linear solves go past `accuracy`, as a sharp bound needs.
     """
 
     accuracy = 1e-12
@@ -62,10 +65,14 @@ class TensorGalerkin(Discretisation[Field]):
     loosest, finest = 2e-4, 4e-11
     patience = 2
 
-    def __init__(self, equation: Equation, scheme: Scheme | None = None) -> None:
+    def __init__(
+        self, equation: Equation, scheme: Scheme | None = None, *, to_rounding: bool = True
+    ) -> None:
         self.equation, self.problem, self.linear = equation, equation.problem, equation.linear
         self.scheme = scheme or Scheme()
         self._work, self._direct = Work(), True
+        self._floor = 0.0 if to_rounding else self.accuracy
+        self._wanted_tail = math.inf
         self._system: NodalSystem | None = None
         self._near: Field | None = None
         check_poles(equation, equation.outline)
@@ -110,6 +117,18 @@ class TensorGalerkin(Discretisation[Field]):
         return self.is_monotone() or obeys_maximum_principle(w, system, jacobian)
 
     @override
+    def loses_sign(self, before: Field, after: Field) -> bool:
+        """By Hopf's lemma, if zero meets the equation and the conditions at the lowest node."""
+        least, equation = -_NEGATIVE * after.scale, self.equation
+        if not after.values.min() < least <= before.values.min():
+            return False
+        terms = [equation.evaluate(equation.terms.lower.value, *equation.probes)]
+        for side in equation.sides:
+            if after.values[side.index].min() == after.values.min():
+                terms.append(equation.on_side(side.term.value, side, equation.probes[1 - side.axis]))
+        return not any(term.any() for term in terms)
+
+    @override
     def stiffness(self, w: Field) -> float:
         """(|dg/du| + |g|/|w|) length^2/d, in the stiffer direction."""
         equation, (x, y) = self.equation, (Axis(grid, w.degree).nodes for grid in w.grids)
@@ -129,6 +148,7 @@ class TensorGalerkin(Discretisation[Field]):
     @override
     def first_mesh(self, start: Field | None, accuracy: float, arithmetic: Arithmetic) -> Field:
         self._near = start
+        self._wanted_tail = self.estimate_below * min(accuracy / self.headroom, self.loosest)
         grids = self.scanned.grids
         if _affordable_degree(grids) < 2:
             raise SolverError(
@@ -155,7 +175,9 @@ class TensorGalerkin(Discretisation[Field]):
         if scheme.backend == "tensor":
             rule = tensor_rule(w.grids, w.degree)
             self._work.begin(w.dofs)
-            return TensorSystem(equation, rule, homotopy, self._work, direct=self._direct)
+            return TensorSystem(
+                equation, rule, homotopy, self._work, direct=self._direct, floor=self._floor
+            )
         from layerfem.fem.tensor.assembled import AssembledSystem
         from layerfem.fem.tensor.mixed import MixedSystem
 
@@ -173,8 +195,7 @@ class TensorGalerkin(Discretisation[Field]):
     @override
     def tails(self, w: Field) -> Floats:
         tails = np.concatenate([self._along(w, axis)[0] for axis in (0, 1)]) / (w.scale or 1)
-        settled = "obstacle" in vars(self) and self.obstacle
-        return np.where(tails > (_SETTLED if settled else _NOISE), tails, 0.0)
+        return np.where(tails > (_SETTLED if self._is_obstructed else _NOISE), tails, 0.0)
 
     @override
     def refine(self, w: Field, marked: Marks) -> Field:
@@ -247,6 +268,11 @@ class TensorGalerkin(Discretisation[Field]):
         weights = np.where(slow & touches_anchor(grid), _CORNER_WEIGHT, 1)
         return tails * (grid.widths > thinnest) * weights, slow
 
+    @property
+    def _is_obstructed(self) -> bool:
+        """Not during continuation: the scan must wait for the layers that it finds."""
+        return "scanned" in vars(self) and bool(self.obstacle)
+
     @cached_property
     def _thinnest(self) -> list[float]:
         """Next to a jump in the boundary values, cutting would never end."""
@@ -254,24 +280,52 @@ class TensorGalerkin(Discretisation[Field]):
             return [1e-280, 1e-280]
         return [_SETTLED * layer_widths(self.equation, axis)[0] for axis in (0, 1)]
 
+    def _at_singular_corners(self, w: Field) -> Marks:
+        """The outermost columns and rows, if their tails peak at a corner of the rectangle."""
+        k, found = w.degree, []
+        for values, grid in zip((w.values, w.values.T), w.grids, strict=True):
+            ends = np.abs(to_legendre(k)[-2:] @ [values[: k + 1], values[: -k - 2 : -1]]).max(
+                axis=1
+            )
+            found.append(np.zeros(grid.cells, dtype=bool))
+            found[-1][[0, -1]] = ends[:, k:-k].max(axis=1, initial=0) < ends.max(axis=1) / 10
+        return np.concatenate(found)
+
     def _refined(self, w: Field, marked: Marks, degree: int) -> Field:
         (x_tails, x_slow), (y_tails, y_slow) = self._along(w, 0), self._along(w, 1)
         tails, slow = np.append(x_tails, y_tails), np.append(x_slow, y_slow)
         marked, grids, columns = marked & (tails > 0), w.grids, w.grids[0].cells
         level = tails.max(where=~marked, initial=0) or tails.min(where=marked, initial=np.inf) / 2
+        foreseen = _corner_cuts(tails / (self._wanted_tail * w.scale or math.inf))
+        foreseen *= slow & self._at_singular_corners(w) & (not self._is_obstructed)
         while marked.any():
-            cuts = np.ceil(np.log(np.maximum(tails / level, 1)) / math.log(_GAIN_PER_CORNER_CUT))
-            cuts = (cuts.clip(1, 3) * slow).astype(np.intp)
+            cuts = np.maximum(_corner_cuts(tails / level).clip(1, _BLIND_CUTS) * slow, foreseen)
             x, y = (
-                cut(grid, np.flatnonzero(marked[own]), cuts[own][marked[own]])
+                _cut(grid, np.flatnonzero(marked[own]), cuts[own][marked[own]])
                 for grid, own in zip(w.grids, np.s_[:columns, columns:], strict=True)
             )
             grids = x, y
             if _affordable_degree(grids) >= degree:
                 break
-            level *= 2
+            level, foreseen = 2 * level, 0 * foreseen
             marked = marked & (tails > level)
         return w if grids is w.grids and degree == w.degree else interpolate(w, grids, degree)
+
+
+def _corner_cuts(excess: Floats) -> Indices:
+    """How often a cell is cut towards a singular corner, for its tail to fall by a factor."""
+    cuts = np.ceil(np.log(np.maximum(excess, 1)) / math.log(_GAIN_PER_CORNER_CUT))
+    return np.asarray(np.fmin(cuts, _MOST_CUTS), dtype=np.intp)
+
+
+def _cut(grid: Grid, cells: Indices, cuts: Indices) -> Grid:
+    """For each cut beyond the blind ones, one of the outer new cells is halved too."""
+    finer, outer = cut(grid, cells, cuts), []
+    for end in 0, 1:
+        for count in cuts[cells == end * (grid.cells - 1)]:
+            own = np.arange(_BLIND_CUTS + 1, count + 1)
+            outer += (finer.cells - 1 - own if end else own).tolist()
+    return cut(finer, np.unique(outer)) if outer else finer
 
 
 def _affordable_degree(grids: Grids) -> int:

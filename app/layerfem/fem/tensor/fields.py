@@ -89,10 +89,10 @@ class Field(ABC):
         """The same on the tensor product of two lists of points, in any order."""
         across, along = (Samples(g, *g.locate(p)) for g, p in zip(self.grids, (x, y), strict=True))
         i, j = np.argsort(across.cells, kind="stable"), np.argsort(along.cells, kind="stable")
-        values = np.empty((len(i), len(j)))
-        if values.size:
-            values[np.ix_(i, j)] = self.on_tensor(across[i], along[j], order)
-        return values
+        if not len(i) * len(j):
+            return np.empty((len(i), len(j)))
+        values = self.on_tensor(across[i], along[j], order)
+        return values.take(np.argsort(i), 0).take(np.argsort(j), 1)
 
     def evaluate(self, points: Sequence[Array], order: Order) -> Floats:
         """The function or a first derivative at a user's points; on a mesh line, from above."""

@@ -144,6 +144,11 @@ class Formulas:
 
     def _along(self, axis: int, samples: Samples) -> dict[Symbol, Floats]:
         evaluator = self.parts[axis]
+        if not evaluator.tape.outputs:
+            return {}
+        if samples.whole:
+            whole, run = samples.whole
+            return {name: value[run] for name, value in self._along(axis, whole).items()}
         if evaluator not in samples.known:
             data = evaluator.data(DOUBLES, [self.coordinate(axis, samples)], careful=True)
             parts, shadows = {}, data.doubles.shadows if data.doubles else {}

@@ -25,7 +25,7 @@ class Scheme:
         method: "galerkin", "combination" or "mixed".
         cell_type: "quadrilateral" or "triangle".
         backend: What assembles and solves.
-        comm: The ranks that share the work of DOLFINx; None for one process.
+        comm: The ranks that solve together; None for one process.
     """
 
     method: str = "galerkin"

@@ -7,12 +7,13 @@ import numpy as np
 from layerfem.errors import SingularError
 from layerfem.fem.tensor.diagonalisation import FastInverse, Pencil
 from layerfem.fem.tensor.equation import Side
+from layerfem.fem.tensor.krylov import gmres
 from layerfem.fem.tensor.operator import Operator
 from layerfem.fem.tensor.quadrature import Rule
 from layerfem.mesh.rules import lobatto
 from layergrid.grid import Floats
 
-RESTART = 24
+_LOOSEST = 1e-3
 _MAX_SPREAD = 25
 _EXACT_SPREAD = 1 + 1e-10
 _FACTORISATION = 60  # Products with the operator that sparse factors cost about as much as.
@@ -37,8 +38,8 @@ class Work:
 class Inverse:
     """Solves with an operator on the nodes that no Dirichlet condition fixes.
 
-    An iteration stops at the relative `accuracy`, or once its error is below `floor`. Without
-    `direct`, it iterates even if the operator separates.
+    An iteration stops at the relative `accuracy`, or once its error is below `floor` times `size`
+    or the largest solution so far. Without `direct`, it iterates even if the operator separates.
     """
 
     def __init__(
@@ -47,12 +48,13 @@ class Inverse:
         fixed: Sequence[Side],
         accuracy: float,
         floor: float,
+        size: float,
         work: Work,
         *,
         direct: bool,
     ) -> None:
         self._operator, self._accuracy, self._floor = operator, accuracy, floor
-        self._work = work
+        self._work, self._largest = work, size
         closed = {(side.axis, side.end) for side in fixed}
         x, y = (slice(int((a, 0) in closed), -1 if (a, 1) in closed else None) for a in (0, 1))
         self._free = x, y
@@ -86,11 +88,10 @@ class Inverse:
 
     def _gmres(self, nearly: Callable[[Floats], Floats], load: Floats) -> Floats:
         """GMRES minimises nodal errors. CG would minimise an energy that is blind to corners."""
-        from scipy.sparse.linalg import LinearOperator, gmres
+        whole = np.zeros(self._shape)
 
         def apply(vector: Floats) -> Floats:
             self._work.spent += load.size
-            whole = np.zeros(self._shape)
             whole[self._free] = vector.reshape(load.shape)
             return nearly(self._operator(whole)[self._free]).ravel()
 
@@ -98,12 +99,10 @@ class Inverse:
         size = np.abs(first).max()
         if not 0 < size < np.inf:
             return first.reshape(load.shape)
-        first /= size
-        matrix = LinearOperator((load.size, load.size), apply, dtype=float)
-        rounds = 20 if self._sparse else 6
-        rtol = min(1e-3, max(self._accuracy, self._floor / size))
-        found, failed = gmres(matrix, first, rtol=rtol, restart=RESTART, maxiter=rounds)
-        if failed and not np.linalg.norm(apply(found) - first) < 1e-3 * np.linalg.norm(first):
+        self._largest = max(self._largest, size)
+        rtol = min(_LOOSEST, max(self._accuracy, self._floor * self._largest / size))
+        found, left = gmres(apply, first / size, rtol, 20 if self._sparse else 6)
+        if not left < _LOOSEST:
             raise SingularError
         return size * found.reshape(load.shape)
 

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
 from layerfem.fem.tensor.equation import Side
-from layerfem.fem.tensor.quadrature import TensorRule
+from layerfem.fem.tensor.quadrature import Rule, TensorRule
 from layerfem.mesh.rules import gauss
 from layergrid.grid import Floats
+
+_NODES_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Operator:
 
     def __call__(self, values: Floats) -> Floats:
         """The product with nodal values."""
-        (x, y), c = self.rule.rules, self.reaction
+        (x, y), c, values = self.rule.rules, self.reaction, np.ascontiguousarray(values)
         # The stiffness comes first in each product: it must see the values before any rounding.
         across = x.stiffness.apply(values)
         across *= self.diffusion[0]
@@ -53,17 +54,36 @@ class Operator:
         return result
 
     def _add_bilinear(self, values: Floats, result: Floats) -> None:
-        ends = slice(None, -1), slice(1, None)
-        for i, j in product((0, 1), repeat=2):
-            for k, m in product((0, 1), repeat=2):
-                result[ends[i], ends[j]] += self._moments[i + k][j + m] * values[ends[k], ends[m]]
+        """The reaction term of Q1 as a symmetric stencil, on runs that stay in the cache."""
+        values, sums = values.reshape(-1), np.reshape(result, -1, copy=False)
+        for start in range(0, len(values), _NODES_AT_ONCE):
+            for step, weights in self._stencil.items():
+                stop = min(start + _NODES_AT_ONCE, len(values) - step)
+                here, there = slice(start, stop), slice(start + step, stop + step)
+                sums[here] += weights[here] * values[there]
+                if step:
+                    sums[there] += weights[here] * values[here]
 
     @cached_property
-    def _moments(self) -> list[list[Floats]]:
-        """For Q1, the nine distinct entries of each cell's reaction matrix: cheaper than points."""
-        x, y = (rule.axis.grid for rule in self.rule.rules)
-        t, weights = gauss(len(self.reaction) // x.cells)
-        products = weights * np.array([(1 - t) ** 2, (1 - t) * t, t**2])
-        areas, by_cell = np.outer(x.widths, y.widths), self.reaction.reshape(x.cells, len(t), -1)
-        in_x = ((p @ by_cell).reshape(-1, len(t)) for p in products)
-        return [[(half @ p).reshape(areas.shape) * areas for p in products] for half in in_x]
+    def _stencil(self) -> dict[int, Floats]:
+        """The diagonals of that matrix, by their distance above the main one."""
+
+        def couplings(rule: Rule, c: Floats) -> tuple[Floats, Floats]:
+            """Along the first axis: of each node with itself, and with the next."""
+            widths = rule.axis.grid.widths
+            t, weights = gauss(len(c) // len(widths))
+            products = weights * np.array([(1 - t) ** 2, (1 - t) * t, t**2])
+            cells = (widths[:, None, None] * products) @ c.reshape(len(widths), len(t), -1)
+            own, following = np.zeros((2, len(widths) + 1, c.shape[1]))
+            own[:-1], following[:-1] = cells[:, 0], cells[:, 1]
+            own[1:] += cells[:, 2]
+            return own, following
+
+        (own, in_y), (in_x, in_both) = (
+            [part.T.ravel() for part in couplings(self.rule.y, np.ascontiguousarray(half.T))]
+            for half in couplings(self.rule.x, self.reaction)
+        )
+        row, stencil = self.rule.y.axis.size, {0: own, 1: in_y}
+        stencil |= {row: in_x, row + 1: in_both}
+        stencil[row - 1] = stencil.get(row - 1, 0) + np.roll(in_both, 1)
+        return stencil

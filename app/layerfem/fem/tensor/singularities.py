@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from layerfem.coefficients.poles import TYPICAL_VALUE
+from layerfem.expressions.tape import Stage, Tape
 from layerfem.fem.tensor.axis import Samples
 from layerfem.fem.tensor.equation import Equation
 from layerfem.fem.tensor.fields import Grids
@@ -48,12 +49,23 @@ def check_poles(equation: Equation, grids: Grids) -> None:
             for k in np.flatnonzero(found).tolist():
                 if (place := _anchor(close[0], k)) in pieces.singular:
                     _refuse_pole(equation, f"{'xy'[axis]} = {float(place):.12g}{where}")
+    if not _may_have_poles(equation.terms.lower.value.whole):
+        return
     points = [[_beside_anchors(grid, share) for grid in grids] for share in (1e-6, 1e-12, 1e-60)]
     far, near, nearest = (np.abs(term(x, y)) for x, y in points)
     inner = np.median(np.abs(term(*equation.probes)))
     for i, j in np.argwhere((near > 1e3 * np.maximum(far, inner)) & (nearest > 1e20 * near)):
         x, y = _anchor(points[0][0], i), _anchor(points[0][1], j)
         _refuse_pole(equation, f"(x, y) = ({float(x):.12g}, {float(y):.12g})")
+
+
+def _may_have_poles(tape: Tape) -> bool:
+    """Whether something varies that is divided by, or goes into a function with a singularity."""
+    return any(
+        tape.steps[step.arguments[step.operation == "div"]].stage != Stage.CONSTANT
+        for step in tape.steps
+        if step.operation in ("div", "pow", "log", "tan", "apply")
+    )
 
 
 def _grows(values: list[Floats], ratio: float) -> NDArray[np.bool_]:

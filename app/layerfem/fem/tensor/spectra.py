@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from layerfem.fem.tensor.axis import to_legendre
+from layerfem.fem.tensor.axis import Axis, to_legendre
 from layerfem.fem.tensor.fields import Field
 from layergrid.grid import Floats
 
@@ -12,6 +12,6 @@ from layergrid.grid import Floats
 @lru_cache(maxsize=2)
 def spectra(field: Field, axis: int) -> Floats:
     """For each cell of an axis, the largest Legendre coefficient of each order along it."""
-    k, values = field.degree, np.moveaxis(field.values, axis, 0)
-    cells = np.lib.stride_tricks.sliding_window_view(values, k + 1, 0)[::k]
-    return np.abs((cells - cells[..., :1]) @ to_legendre(k).T).max(axis=1)
+    k = field.degree
+    cells = Axis(field.grids[axis], k).by_cell(field.values.T if axis else field.values)
+    return np.abs(to_legendre(k) @ (cells - cells[:, :1])).max(axis=2)

@@ -27,7 +27,7 @@ class TensorSystem(NodalSystem):
     """(d_1 u_x, v_x) + (d_2 u_y, v_y) + (g(u), v) + <outflow(u), v> = `load`: Roos (6) and (13).
 
     The homotopy parameter divides the diffusion and the outflow. Without `direct`, linear solves
-    iterate even if the operator separates.
+    iterate even if the operator separates. They leave errors below `floor`, relative to u.
     """
 
     def __init__(
@@ -38,12 +38,14 @@ class TensorSystem(NodalSystem):
         work: Work | None = None,
         *,
         direct: bool = True,
+        floor: float = 0.0,
         diffusion: tuple[float, float] | None = None,
         load: Floats | None = None,
     ) -> None:
         super().__init__(equation)
         self.rule, self._homotopy, self._load = rule, homotopy, load
         self._work, self._direct = work or Work(), direct
+        self._floor = max(floor, self.arithmetic.epsilon / 2)
         d_1, d_2 = diffusion or equation.diffusion
         self._diffusion = d_1 / homotopy, d_2 / homotopy
         self._lower = equation.terms.lower
@@ -92,8 +94,8 @@ class TensorSystem(NodalSystem):
         if transfer or reaction is not jacobian.reaction:
             jacobian = Operator(self.rule, self._diffusion, reaction, transfer)
         accuracy = _LINEAR_ACCURACY if self.linear else _NEWTON_ACCURACY
-        floor = self.arithmetic.epsilon / 2 * self.norms(u)[0]
-        return Inverse(jacobian, self._fixed, accuracy, floor, self._work, direct=self._direct)
+        stop = accuracy, self._floor, self.norms(u)[0]
+        return Inverse(jacobian, self._fixed, *stop, self._work, direct=self._direct)
 
     @override
     def norms(self, u: Floats) -> Floats:
