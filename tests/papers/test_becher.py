@@ -7,7 +7,6 @@ import pytest
 import layerfem as lf
 from layerfem.cli import main
 from layerfem.papers import becher
-from layerfem.papers.becher_printed import TABLE_1_CELLS
 from layerfem.papers.report import Chapter, Reproduction
 
 OFF_CENTRE = """

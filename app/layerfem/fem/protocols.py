@@ -5,7 +5,7 @@ They see nothing else, so they serve every dimension, order and kind of mesh.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Protocol, cast
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -170,6 +170,10 @@ class Discretisation[F: Approximation](ABC):
     def work(self, w: F) -> float:
         """The counted work of a solve on the function's mesh, as a share of its limit."""
 
+    @abstractmethod
+    def of_problem(self, problem: Problem) -> "Discretisation[F]":
+        """The discretisation of this kind for a problem with other terms."""
+
     def improve(self, w: F, marked: Marks, gain: float) -> F:
         """The start of the next solve, whose error should be `gain` times that of w."""
         return self.refine(w, marked)
@@ -205,10 +209,6 @@ class Discretisation[F: Approximation](ABC):
     def total(self, part: float) -> float:
         """The sum over the ranks that share a system's coefficients."""
         return part
-
-    def of_problem(self, problem: Problem) -> "Discretisation[F]":
-        """The discretisation of this kind for a problem with other terms."""
-        return cast(Callable[[Problem], Discretisation[F]], type(self))(problem)
 
     def regularised(self, w: F) -> "Callable[[float], Discretisation[F]] | None":
         """A path of problems with denominators moved from zero, from `SMOOTHEST` to this at 1."""

@@ -1,4 +1,4 @@
-"""Problems whose layers are thicker in every term, nonlinear conditions and fluxes included."""
+"""Easier problems for continuation: with thicker layers in every term, or milder conditions."""
 
 from dataclasses import replace
 from fractions import Fraction
@@ -8,11 +8,19 @@ from ufl.core.expr import Expr
 
 from layerfem.expressions.calculus import partial, substitute
 from layerfem.expressions.parameters import Parameters
-from layerfem.expressions.symbols import PointValue, Symbol, Unknown, number, parameter, symbols_in
+from layerfem.expressions.symbols import (
+    Integral,
+    PointValue,
+    Symbol,
+    Unknown,
+    number,
+    parameter,
+    symbols_in,
+)
 from layerfem.problem.model import Model
 from layerfem.problem.problem import Problem
 
-_FACTOR = "stretching factor"  # No user's parameter has a space in its name.
+_FACTOR = "easing factor"  # No user's parameter has a space in its name.
 
 
 def _unknowns_in(expression: Expr) -> list[Symbol]:
@@ -33,8 +41,27 @@ def has_nonlinear_slopes(model: Model) -> bool:
 
 def stretched(problem: Problem, factor: float) -> Problem:
     """The problem with d/dx divided by a factor below 1, so that its layers are thicker by that."""
+    return _with_factor(problem, _stretched(problem.model), factor)
+
+
+def unloaded(problem: Problem, factor: float) -> Problem:
+    """The problem whose conditions hold for u/factor, so that their data shrinks by the factor."""
+    return _with_factor(problem, _unloaded(problem.model), factor)
+
+
+def _with_factor(problem: Problem, model: Model, factor: float) -> Problem:
     parameters = problem.parameters.expressions | {_FACTOR: number(Fraction(factor))}
-    return Problem.from_model(_stretched(problem.model), Parameters(parameters))
+    return Problem.from_model(model, Parameters(parameters))
+
+
+@lru_cache(maxsize=16)
+def _unloaded(model: Model) -> Model:
+    def eased(residual: Expr) -> Expr:
+        read = (s for s in symbols_in(residual) if isinstance(s, Unknown | PointValue | Integral))
+        return substitute(residual, {symbol: symbol / parameter(_FACTOR) for symbol in read})
+
+    conditions = tuple(c._replace(residual=eased(c.residual)) for c in model.conditions)
+    return replace(model, conditions=conditions)
 
 
 @lru_cache(maxsize=16)

@@ -1,8 +1,8 @@
 """A first solution of a nonlinear problem, by continuation from thick layers to thin ones.
 
 All terms but the highest derivatives are multiplied by a homotopy parameter that grows to 1. That
-thickens every layer alike, whatever the parameters are called. If that path stalls, there are two
-more: by stretched derivatives, and by the discretisation's regularised problems.
+thickens every layer alike, whatever the parameters are called. If that path stalls, there are three
+more: by stretched derivatives, by load stepping, and by the discretisation's regularised problems.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from layerfem.errors import DivergenceError, LayerfemError, SolverError
 from layerfem.fem.protocols import SMOOTHEST, Approximation, Discretisation
-from layerfem.problem.stretching import has_nonlinear_slopes, stretched
+from layerfem.problem.stretching import has_nonlinear_slopes, stretched, unloaded
 from layerfem.solvers.arclength import Family
 from layerfem.solvers.branch import Branch, Pace
 from layerfem.solvers.newton import Solved
@@ -23,6 +23,7 @@ from layerfem.solvers.rough import Member, RoughSolver, without_noise
 # Heuristics. They steer the search, and no error bound depends on them.
 _PACE = Pace(first=math.log(2), longest=math.log(1e6), change=0.4, move=0.08)
 _PAST_A_FOLD = math.log(1.3)
+_FIRST_LOADS = 1e-3, 1e-8, 1e-15
 _MOST_ARCS = 12  # In a row; a front that moves may need thousands.
 
 
@@ -48,6 +49,9 @@ def first_solution[F: Approximation](space: Discretisation[F], earlier: F | None
             other = _Path(space)
             if (eased := other.by_stretching()) and not (w and other.unstable):
                 path, w = other, eased
+    if w is None and path.furthest is None and space.problem.model.guess is None:
+        with suppress(LayerfemError):
+            w = _Path(space).by_loading()
     if w is None and path.furthest is not None:
         with suppress(LayerfemError):
             w = _Path(space).by_regularisation(path.furthest, path.reached)
@@ -163,6 +167,24 @@ class _Path[F: Approximation]:
                 found = self.solver.attempt(member, start)
                 if found and member.space.is_stable(*found.solved) is not False:
                     return self._follow(family, s, found.solved)
+        return None
+
+    def by_loading(self) -> F | None:
+        """The end of the path that raises the data of the conditions from nearly zero.
+
+        Thicker layers do not ease a given flux: it drives their solution even further.
+        """
+        space = self.space
+
+        @lru_cache(maxsize=4)
+        def family(s: float) -> Member[F]:
+            return Member(space.of_problem(unloaded(space.problem, math.exp(s))) if s else space)
+
+        for s in map(math.log, _FIRST_LOADS):
+            member = family(s)
+            w = _Path(member.space).from_thick_layers()
+            if found := w and self.solver.attempt(member, w):
+                return self._follow(family, s, found.solved)
         return None
 
     def by_regularisation(self, w: F, s: float) -> F | None:

@@ -3,13 +3,14 @@
 There b^p has no slope, and no value once rounding takes b below zero. So it is replaced by
 b (b^2 + δ^2)^((p - 1)/2), which is smooth and rises, and δ is lowered until the solution stops
 changing. The solution moves by about δ, so the last change, which is added to the error, is several
-times what is left.
+times what is left. A rate that is switched off at b = 0 is the case p = 0.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 from ufl import classes
@@ -18,12 +19,13 @@ from ufl.core.expr import Expr
 from layerfem.adaptivity.goal import Goal
 from layerfem.adaptivity.outputs import shortfall
 from layerfem.errors import InputError, LayerfemError, SolverError
-from layerfem.expressions.algebra import NOUGHT, variables_in
+from layerfem.expressions.algebra import NOUGHT, UNIT, variables_in
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
-from layerfem.expressions.calculus import substitute
+from layerfem.expressions.calculus import partial, substitute
 from layerfem.expressions.evaluator import Evaluator
+from layerfem.expressions.functions import sign
 from layerfem.expressions.parameters import Parameters
-from layerfem.expressions.symbols import Unknown, nodes_in, number, parameter
+from layerfem.expressions.symbols import Unknown, X, Y, nodes_in, number, parameter, unknown
 from layerfem.expressions.tape import Tape
 from layerfem.fem.function import DiscreteFunction
 from layerfem.options import SolverOptions
@@ -35,11 +37,19 @@ from layerfem.solving.samples import as_coordinates, samples_of, state_at
 from layerfem.solving.solver import Solver
 from layergrid.grid import Floats
 
-type Powers = dict[Expr, tuple[Expr, Expr]]
-"""The base and the exponent of each."""
+
+class Power(NamedTuple):
+    """factor * base^exponent where the base is positive, and zero where it is zero."""
+
+    base: Expr
+    exponent: Expr
+    factor: Expr = UNIT
+
+
+type Powers = dict[Expr, Power]
 
 _WIDTH = "smoothing width"  # No user's parameter has a space in its name.
-_REASON = "a fractional power of a quantity that reaches zero was smoothed, ever more narrowly"
+_REASON = "a rate of an order below 1 was smoothed where it reaches zero, ever more narrowly"
 
 # Heuristics. They steer the search, and what they leave is measured.
 _RATIO, _SMALLEST_RATIO = 16.0, 2.0  # Of two successive widths.
@@ -51,6 +61,10 @@ def solve_kinetics(problem: Problem, options: SolverOptions, start: Solution | N
     """Solve a problem as it stands, and if that fails on a fractional power, with it smoothed."""
     steady = not (problem.model.time or options.certify or options.mesh is not None)
     if not (steady and (powers := _powers(problem := problem.current()))):
+        return solver_for(problem, options).solve(start)
+    if start is None and any(power.exponent is NOUGHT for power in powers.values()):
+        with suppress(LayerfemError):  # At a switch, Newton's method takes long to fail.
+            return _in_the_limit(problem, options, powers)
         return solver_for(problem, options).solve(start)
     try:
         solution = solver_for(problem, options).solve(start)
@@ -65,27 +79,57 @@ def solve_kinetics(problem: Problem, options: SolverOptions, start: Solution | N
 
 
 def _powers(problem: Problem) -> Powers:
-    """The positive fractional powers of the unknowns' values, outside the fluxes."""
-    found = {}
-    for node in nodes_in(*(equation.lower for equation in problem.model.equations)):
-        if not isinstance(node, classes.Sqrt | classes.Power):
-            continue
-        base, exponent = (*node.ufl_operands, number(Fraction(1, 2)))[:2]
-        if isinstance(base, classes.MaxValue) and any(o is NOUGHT for o in base.ufl_operands):
-            base = next((o for o in base.ufl_operands if o is not NOUGHT), NOUGHT)
-        elif isinstance(base, classes.Abs):
-            (base,) = base.ufl_operands
-        unknowns = [symbol for symbol in variables_in(base) if isinstance(symbol, Unknown)]
-        if unknowns and not any(any(u.orders) for u in unknowns) and not variables_in(exponent):
-            with suppress(InputError):
-                if (value := problem.parameters.exact(exponent)) > 0 and value.denominator > 1:
-                    found[node] = base, exponent
-    return found
+    """The fractional powers and the switches of the unknowns' values, outside the fluxes."""
+    nodes = list(nodes_in(*(equation.lower for equation in problem.model.equations)))
+    found = {node: power for node in nodes if (power := _as_power(problem, node))}
+    return found | {node: switch for node in nodes if (switch := _as_switch(node))}
+
+
+def _as_power(problem: Problem, node: Expr) -> Power | None:
+    if not isinstance(node, classes.Sqrt | classes.Power):
+        return None
+    base, exponent = (*node.ufl_operands, number(Fraction(1, 2)))[:2]
+    if isinstance(base, classes.MaxValue) and any(o is NOUGHT for o in base.ufl_operands):
+        base = next((o for o in base.ufl_operands if o is not NOUGHT), NOUGHT)
+    elif isinstance(base, classes.Abs):
+        (base,) = base.ufl_operands
+    if _is_in_values(base) and not variables_in(exponent):
+        with suppress(InputError):
+            if (value := problem.parameters.exact(exponent)) > 0 and value.denominator > 1:
+                return Power(base, exponent)
+    return None
+
+
+def _as_switch(node: Expr) -> Power | None:
+    """sign(b), or where(b > 0, rate, 0) in any of its spellings."""
+    if not isinstance(node, classes.Conditional):
+        return None
+    test, on, off = node.ufl_operands
+    if not isinstance(test, classes.GT | classes.GE | classes.LT | classes.LE):
+        return None
+    base, zero = test.ufl_operands
+    if node == sign(base):
+        return Power(base, NOUGHT) if _is_in_values(base) else None
+    if isinstance(test, classes.LT | classes.LE) != (base is NOUGHT):
+        on, off = off, on
+    if base is NOUGHT:
+        base, zero = zero, base
+    return Power(base, NOUGHT, on) if zero is off is NOUGHT and _is_in_values(base) else None
+
+
+def _is_in_values(base: Expr) -> bool:
+    unknowns = [symbol for symbol in variables_in(base) if isinstance(symbol, Unknown)]
+    return bool(unknowns) and not any(any(u.orders) for u in unknowns)
 
 
 def _smoothed(problem: Problem, powers: Powers) -> Callable[[float], Problem]:
     width = parameter(_WIDTH)
-    smooth = {node: b * (b**2 + width**2) ** ((p - 1) / 2) for node, (b, p) in powers.items()}
+    smooth: dict[Expr, Expr] = {}
+    for node, (b, p, factor) in powers.items():  # The powers come before the switches.
+        if any(powers[inner].base == b for inner in nodes_in(factor) if inner in smooth):
+            smooth[node] = substitute(factor, smooth)  # As in where(u > 0, sqrt(u), 0).
+        else:
+            smooth[node] = substitute(factor, smooth) * b * (b**2 + width**2) ** ((p - 1) / 2)
     equations = (e._replace(lower=substitute(e.lower, smooth)) for e in problem.model.equations)
     model, given = (
         replace(problem.model, equations=tuple(equations)),
@@ -97,7 +141,8 @@ def _smoothed(problem: Problem, powers: Powers) -> Callable[[float], Problem]:
 def _in_the_limit(problem: Problem, options: SolverOptions, powers: Powers) -> Solution:
     smoothed, goal = _smoothed(problem, powers), Goal(options.tol, options.atol, options.digits)
     first = solver_for(smoothed(1.0), replace(options, tol=1e-4, digits=None)).solve(None)
-    size = min(filter(None, _ranges(first, powers)[1]), default=1.0)
+    bases = _sampled(first, *(power.base for power in powers.values()))
+    size = float(min(filter(None, np.abs(bases).max(axis=1)), default=1.0))
     width, ratio, last, best = size * _RATIO, _RATIO, first, None
     for _ in range(_MOST_SOLVES):
         # The error must stay well below the width, or the solution would wiggle across it.
@@ -113,7 +158,9 @@ def _in_the_limit(problem: Problem, options: SolverOptions, powers: Powers) -> S
         if best.converged and width <= size * (goal.tol + goal.atol / size) ** 0.5:
             break
         width, last, ratio = width / ratio, solution, min(1.5 * ratio, _RATIO)
-    if best is None or (_ranges(best, powers)[0] < -_RATIO * (width + (best.error or 0))).any():
+    if best is None:
+        raise SolverError("no narrower smoothing could be solved")
+    if _is_driven_negative(best, powers, _RATIO * (width + (best.error or 0.0))):
         raise SolverError("the base of a fractional power becomes negative")
     return best
 
@@ -125,16 +172,46 @@ def _from(solver: Solver[DiscreteFunction], last: Solution) -> Solution:
     )
 
 
-def _ranges(solution: Solution, powers: Powers) -> tuple[Floats, Floats]:
-    """The least value of each base, and its largest absolute value."""
-    tape = Tape(base for base, _ in powers.values())
+def _sampled(solution: Solution, *expressions: Expr) -> Floats:
+    """By expression and sample: the values along a solution."""
+    tape = Tape(expressions)
     evaluator, found = Evaluator(tape, solution.problem.parameters), []
     for samples in samples_of(solution):
         symbols = (tape.steps[slot].symbol for slot in tape.inputs)
         state = {symbol: state_at(symbol, samples, solution)[0] for symbol in symbols}
         values = evaluator(DOUBLES, as_coordinates(samples), state)
-        found.append([(np.min(value), np.max(np.abs(value))) for value in values])
-    return np.min(found, axis=0)[:, 0], np.max(found, axis=0)[:, 1]
+        found.append(np.broadcast_arrays(*values, samples[X])[:-1])
+    return np.concatenate(found, axis=1)
+
+
+def _is_driven_negative(solution: Solution, powers: Powers, slack: float) -> bool:
+    """Whether a base is below -slack, or only the smoothing keeps it from that.
+
+    Below zero the smoothed rate is negative, and steep. So it hides a further sink in the core, or
+    an outflow at a wall, under which the given problem has no dead core.
+    """
+    model, error = solution.problem.model, solution.error or 0.0
+    length = float(np.ptp(_sampled(solution, *(X, Y)[: model.dimension]), axis=1).max())
+    for base in {power.base for power in powers.values()}:
+        u = min((s for s in variables_in(base) if isinstance(s, Unknown)), key=repr)
+        slope, order = partial(base, u), model.orders[u.index]
+        flux, multiplier, lower, _ = model.equations[u.index]
+        rest = substitute(lower, dict.fromkeys(powers, NOUGHT))
+        own = [s for s in variables_in(rest) if isinstance(s, Unknown) and s.index == u.index]
+        at_rest = substitute(rest, dict.fromkeys(own, NOUGHT) | {u: u - base / slope})
+        leading = multiplier * partial(flux[0], unknown(u.index, order - 1)) if flux else UNIT
+        values, factor, sink, diffusion, outflow = _sampled(
+            solution, base, slope, at_rest, leading, unknown(u.index, 1)
+        )
+        with DOUBLES.active():
+            fall = sink / diffusion * length**order
+            fall = np.sign(factor) * fall if order == 2 else np.abs(fall) * (model.orders == (1,))
+        if model.dimension == 1:
+            fall[[0, -1]] = np.fmax(fall, np.abs(outflow) * length)[[0, -1]]
+        below = values < -DOUBLES.epsilon * np.abs(_sampled(solution, slope * u)[0])
+        if values.min() < -slack or (fall[below] > error).any():
+            return True
+    return False
 
 
 def _with_change(

@@ -30,6 +30,7 @@ _DEGREES = ((7, 10), (12.5, 14), (19, 18), (28, 24), (50, 36), (math.inf, 60))
 _FIRST_DEGREE = _DEGREES[0][1]
 _NEAREST = 1e-150  # Of a node to a singular place, over the length: its square is a double.
 _UNSEEN_TAIL = 0.01
+_MODE_MESHES, _MODE_TAIL, _MODE_WORK = 16, 1e-3, 0.1
 _NEGLIGIBLE = 1e-10  # A component's size, over that of the unknown that it belongs to.
 _MAX_ENTRIES_IN_DOUBLES, _MAX_ENTRIES_IN_BALLS = 1.2e7, 4e6  # Of the cells' matrices together.
 _SINGULAR_GRADING = np.append(0.25 ** np.arange(1, 21), 0.25**20 * 1e-4 ** np.arange(1, 6))
@@ -68,8 +69,19 @@ class Collocation(Discretisation[Trajectory]):
                 self._marched = found
                 yield found
             if form.is_eigenproblem:
-                w = start.nearest_mode(equations, w.on(self._placed(w, w.grid, w.degree, RESOLVED)))
+                w = self._nearest_mode(w)
             yield w
+
+    def _nearest_mode(self, first: Trajectory) -> Trajectory:
+        """On a mesh that resolves it: on a coarser one, another mode may seem the nearest."""
+        grid = self._placed(first, first.grid, first.degree, RESOLVED)
+        for _ in range(_MODE_MESHES):
+            w = start.nearest_mode(self.equations, first.on(grid))
+            tails = self.split_tails(w)[0]
+            if not tails.max() > _MODE_TAIL or self.work(w) > _MODE_WORK:
+                break
+            grid = self.refine(w, tails > max(_MODE_TAIL, tails.max() / 30)).grid
+        return w
 
     @override
     def transfer(self, earlier: Trajectory) -> Trajectory:
@@ -87,6 +99,10 @@ class Collocation(Discretisation[Trajectory]):
         old = cast(Collocation, source).equations.anchors
         grid = moved_grid(w.grid, old, self.equations.anchors)
         return w if grid is w.grid else replace(w, grid=grid)
+
+    @override
+    def of_problem(self, problem: Problem) -> "Collocation":
+        return Collocation(problem)
 
     @override
     def mean(self, system: DiscreteSystem[Trajectory], change: Floats) -> Floats:

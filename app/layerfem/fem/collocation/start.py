@@ -17,6 +17,8 @@ from layergrid.grid import Floats, Grid
 # Heuristics. They steer the search, and no error depends on them.
 _PRICE_OF_A_DEGREE = 1e-2
 _FITTING_STEPS, _INVERSE_ITERATIONS = 30, 40
+_SETTLED = 1e-3  # The relative change at which inverse iteration stops.
+_LOBE = 0.01  # Of a mode's largest value.
 
 
 def starting_constants(equations: FirstOrderEquations) -> Floats:
@@ -98,17 +100,31 @@ def nearest_mode(equations: FirstOrderEquations, w: Trajectory) -> Trajectory:
     A Newton step from (u, c) for (L - c) u = 0 gives a multiple of (L - c)^-1 u. So steps with the
     constants put back each time are inverse iteration with the shift c.
     """
-    system, u = CollocationSystem(equations, w), w.coefficients
-    held = slice(len(equations.form.chains), w.reported)
-    latest = u
+    system, u = CollocationSystem(equations, w), w.coefficients.copy()
+    count = len(equations.form.chains)
+    # A smooth start has next to nothing of a narrow mode that changes its sign.
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, u[:count, :, :3].shape)
+    u[:count, :, :3] += noise * w.sizes[:count, None, None]
+    held, latest = slice(count, w.reported), w.coefficients
     with suppress(SingularError), DOUBLES.active():
         for _ in range(_INVERSE_ITERATIONS):
             following = u - system.linearise(u).solve(system.residual(u))
             if not np.isfinite(following).all():
                 break
             change = np.abs(following[held] - latest[held]).max()
+            # In a cluster the eigenvalue seems settled while a nearer mode is still growing.
+            turn = np.abs(following - latest)[:count].max() / np.abs(following[:count]).max()
             latest, u = following, following.copy()
             u[held] = w.coefficients[held]
-            if change < 1e-3 * np.abs(latest[held] - u[held]).max():
+            if turn < _SETTLED and change < _SETTLED * np.abs(latest[held] - u[held]).max():
                 break
-    return system.function(latest)
+    return system.function(_upright(system, latest))
+
+
+def _upright(system: CollocationSystem, u: Floats) -> Floats:
+    """The mode with its first lobe positive, if the conditions leave the sign open."""
+    flipped, means = u.copy(), u[0, :, 0]
+    flipped[[c for chain in system.equations.form.chains for c in chain]] *= -1
+    own, other = (np.abs(system.residual(each)) for each in (u, flipped))
+    first = means[np.argmax(np.abs(means) > _LOBE * np.abs(means).max())]
+    return flipped if first < 0 and np.array_equal(own, other) else u

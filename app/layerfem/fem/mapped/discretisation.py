@@ -122,6 +122,10 @@ class MappedGalerkin(Discretisation[MappedField]):
         return w
 
     @override
+    def of_problem(self, problem: Problem) -> "MappedGalerkin":
+        return MappedGalerkin(problem, self._target)
+
+    @override
     def is_stable(
         self, w: MappedField, system: DiscreteSystem[MappedField], jacobian: Jacobian
     ) -> bool | None:

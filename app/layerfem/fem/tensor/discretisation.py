@@ -25,6 +25,7 @@ from layerfem.fem.tensor.singularities import check_poles, jump_in_values
 from layerfem.fem.tensor.spectra import spectra
 from layerfem.fem.tensor.system import TensorSystem, tensor_rule
 from layerfem.mesh.refinement import cut, touches_anchor
+from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid, Indices
 
 MAX_DOFS = 800_000
@@ -113,6 +114,10 @@ class TensorGalerkin(Discretisation[Field]):
         return Quadrilaterals((x, y), w.degree, w.values)
 
     @override
+    def of_problem(self, problem: Problem) -> "TensorGalerkin":
+        return TensorGalerkin(Equation(problem), self.scheme)
+
+    @override
     def is_stable(self, w: Field, system: DiscreteSystem[Field], jacobian: Jacobian) -> bool | None:
         return self.is_monotone() or obeys_maximum_principle(w, system, jacobian)
 
@@ -125,7 +130,9 @@ class TensorGalerkin(Discretisation[Field]):
         terms = [equation.evaluate(equation.terms.lower.value, *equation.probes)]
         for side in equation.sides:
             if after.values[side.index].min() == after.values.min():
-                terms.append(equation.on_side(side.term.value, side, equation.probes[1 - side.axis]))
+                terms.append(
+                    equation.on_side(side.term.value, side, equation.probes[1 - side.axis])
+                )
         return not any(term.any() for term in terms)
 
     @override
