@@ -1,10 +1,17 @@
-"""The list of packages, which pyproject.toml cannot both discover and rename."""
+"""What pyproject.toml cannot say: packages both discovered and renamed, and the kernels."""
+
+import runpy
 
 from setuptools import find_packages, setup
 
 CATALOGUE = "layerfem.catalogue"
 
+build = runpy.run_path("app/layerfem/kernels/build.py")
+kernels = build["builder"]("layerfem.kernels.").distutils_extension(verbose=False)
+kernels.optional = True  # Without them, NumPy does their work.
+
 setup(
+    ext_modules=[kernels],
     packages=[
         *find_packages("app"),
         *find_packages("meshes"),

@@ -29,13 +29,17 @@ def output(*command: str | Path, cwd: Path) -> str:
 
 def build(scratch: Path) -> Path:
     """The wheel, built from a copy so that no earlier build's list of files can help it."""
-    ignore = shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", "build", "dist", "results")
+    products = "*.egg-info", "*.so", "__pycache__", "build", "dist", "results"
+    ignore = shutil.ignore_patterns(".*", *products)
     source = shutil.copytree(ROOT, scratch / "source", ignore=ignore)
     output(sys.executable, "-m", "build", "--no-isolation", "-o", scratch, source, cwd=scratch)
     (wheel,) = scratch.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         shipped = {name for name in archive.namelist() if ".dist-info/" not in name}
-    expected = {
+    kernels = {name for name in shipped if name.startswith("layerfem/kernels/_kernels_")}
+    if len(kernels) != 1:
+        sys.exit(f"the wheel should hold one compiled library, but has {kernels or 'none'}")
+    expected = kernels | {
         prefix + path.relative_to(source / folder).as_posix()
         for folder, prefix in FOLDERS.items()
         for path in (source / folder).rglob("*")

@@ -1,9 +1,11 @@
-"""Whether the installed DOLFINx suits, and the versions that reports name."""
+"""Whether the installed DOLFINx suits, the versions that reports name, and the cache."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 
 from layerfem.errors import LayerfemError
@@ -48,6 +50,12 @@ def checked_imports() -> Iterator[None]:
         raise
     if "dolfinx" in sys.modules:
         _check(sys.modules["dolfinx"])
+
+
+def cache_directory() -> Path:
+    """Where compiled code is kept: $LAYERFEM_CACHE, or layerfem in the user's cache."""
+    home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(os.environ.get("LAYERFEM_CACHE") or Path(home) / "layerfem")
 
 
 def versions() -> dict[str, str]:

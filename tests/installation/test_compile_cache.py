@@ -53,6 +53,7 @@ def start(tmp_path):
         "CC": shlex.quote(str(compiler)),
         "FOLDER": str(tmp_path),
         "LAYERFEM_CACHE": str(tmp_path / "cache"),
+        "LAYERFEM_KERNELS": "0",  # With them, this solve needs no form.
     }
 
     def start(hold=""):

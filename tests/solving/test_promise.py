@@ -53,6 +53,7 @@ def test_the_residual_bound_by_itself(exact, tol):
 
 
 def test_the_harness_notices_a_weakened_residual_bound(monkeypatch):
+    monkeypatch.setenv("LAYERFEM_KERNELS", "0")
     monkeypatch.setattr(barrier, "SAMPLING_ALLOWANCE", 0.2)
     with pytest.raises(AssertionError):
         assert_reference_is_honest(*reaction_dominated("sin(40*x)"), 1e-3)

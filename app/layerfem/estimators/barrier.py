@@ -41,22 +41,31 @@ This is assumed, not derived. It enters only the check that Z stays in its tube.
 
 
 @dataclass(frozen=True, eq=False)
-class Barrier:
-    """Z = factor * z + nodal corrections, with what the check of z found.
+class ScaledShape:
+    """The smooth part factor * z of a barrier.
 
     Attributes:
         shape: The modal coefficients of z, by unknown, cell and mode.
+        factor: The smallest factor that makes Z a barrier; infinite if there is none.
+    """
+
+    shape: Array
+    factor: float
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier(ScaledShape):
+    """Z = factor * z + nodal corrections, with what the check of z found.
+
+    Attributes:
         samples: z, z' and z'' at the samples, each with its radius.
         margin: A lower bound of M z at the samples, less the cost of the corrections to z.
-        factor: The smallest factor that makes Z a barrier; infinite if there is none.
         deficits: What the corrections make up at each node.
         corrections: Their reaches, gains and costs.
     """
 
-    shape: Array
     samples: list[tuple[Array, Array]]
     margin: Array
-    factor: float
     deficits: Array
     corrections: NodalCorrections
 
@@ -110,7 +119,7 @@ def check(
         factor = float(np.append(needed / least, defects / at_dirichlet).max())
     factor = np.inf if np.isnan(factor) else factor
     deficits = residual.nodal.magnitude + factor * shortfall
-    return Barrier(shape, samples, margin, factor, deficits, corrections)
+    return Barrier(shape, factor, samples, margin, deficits, corrections)
 
 
 def _less_dips(samples: Array) -> Array:

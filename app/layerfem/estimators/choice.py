@@ -19,9 +19,9 @@ def _kinds(dimension: int) -> Iterator[EstimatorKind]:
         from layerfem.estimators.rectangle import HeatKernelEstimator
 
         yield HeatKernelEstimator
-    from layerfem.estimators.assessment import BarrierEstimator
+    from layerfem.estimators.compiled import CompiledBarrierEstimator
 
-    yield BarrierEstimator
+    yield CompiledBarrierEstimator
     from layerfem.estimators.sensitivity import CollocationEstimator
 
     yield CollocationEstimator

@@ -9,7 +9,7 @@ from layerfem.solvers.newton import Solved
 from layergrid.grid import Floats
 
 if TYPE_CHECKING:
-    from layerfem.estimators.barrier import Barrier
+    from layerfem.estimators.barrier import ScaledShape
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class ErrorEstimate[F: Approximation]:
     reason: str
     indicators: Floats
     rounding: Floats
-    barrier: "Barrier | None" = None
+    barrier: "ScaledShape | None" = None
     request: F | None = None
     obstacle: str = ""
 

@@ -136,9 +136,8 @@ def _refinement(
 
 def _integrals(operator: Operator, load: Array) -> Array:
     """The integrals against the modes of a load at the samples, by Clenshaw and Curtis' rule."""
-    residual, count = operator.residual, load.shape[-1]
-    legendre = np.polynomial.legendre.legvander(2 * residual.points.points - 1, count - 1)
-    rule = np.linalg.solve(legendre.T, np.eye(count)[0])
+    residual = operator.residual
+    rule = residual.points.interpolatory_weights
     if residual.weights is not None:
         rule = rule * residual.weights
     return (load * rule) @ residual.points.derivatives[0].T * residual.cells.widths[:, None]

@@ -128,7 +128,7 @@ class TailEstimator:
     def estimate(self, solved: Solved[Field], allowed: Floats) -> ErrorEstimate[Field]:
         """The bound on the infinite interval, for the solution continued by its last values."""
         found = self._inside.estimate(solved, allowed)
-        if found.barrier is None:
+        if not isinstance(found.barrier, Barrier):
             return found
         tails = [Tail(self._equations, solved.w, *end, self._power) for end in self._limits.items()]
         for tail in tails:

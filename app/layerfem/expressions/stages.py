@@ -207,6 +207,26 @@ class StagedTape:
         return watch
 
 
+def rounded_with_ends(value: Exact) -> tuple[float, float, float, bool]:
+    """The nearest double, the ends of an interval that holds the value, and whether it is lost."""
+    if type(value) is Fraction and _is_moderate(value):
+        nearest, radius = _nearest(value)
+        return nearest, nearest - radius, nearest + radius, False
+    is_sharp = type(value) is arb and value.rel_accuracy_bits() > 60
+    if is_sharp and 1e-290 < abs(nearest := float(value)) < 1e290:
+        radius = 0.0 if value == nearest else abs(nearest) * 2**-52
+        return nearest, nearest - radius, nearest + radius, False
+    low, high = _round(INTERVALS, value)
+    return float(_round(DOUBLES, value)), float(low), float(high), _is_lost(value)
+
+
+def _nearest(value: Fraction) -> tuple[float, float]:
+    """The nearest double to a moderate fraction, and a bound of the difference."""
+    numerator, denominator = ratio = value.as_integer_ratio()
+    nearest = numerator / denominator
+    return nearest, 0.0 if nearest.as_integer_ratio() == ratio else abs(nearest) * 2**-52
+
+
 def _is_lost(value: Exact) -> bool:
     """Whether a number is out of the range of doubles, or nearly."""
     if type(value) is Fraction:
@@ -220,11 +240,9 @@ def _condition[V](arithmetic: ArrayOperations[V], truth: Array) -> V:
 
 def _round[V](arithmetic: ArrayOperations[V], value: Exact) -> V:
     if type(value) is Fraction and arithmetic in (DOUBLES, INTERVALS) and _is_moderate(value):
-        nearest = value.numerator / value.denominator
-        if arithmetic is DOUBLES:
-            return cast(V, scalar(nearest))
-        exact = nearest.as_integer_ratio() == (value.numerator, value.denominator)
-        return cast(V, Interval.around(scalar(nearest), 0 if exact else abs(nearest) * 2**-52))
+        nearest, radius = _nearest(value)
+        middle = scalar(nearest)
+        return cast(V, middle if arithmetic is DOUBLES else Interval.around(middle, radius))
     with PLACES.active():
         ball = as_ball(value)
     with arithmetic.active():

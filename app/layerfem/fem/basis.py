@@ -103,6 +103,13 @@ class Table:
         return self._rounded(self._weights)
 
     @cached_property
+    def interpolatory_weights(self) -> Array:
+        """In doubles: those that integrate the interpolant; at Chebyshev points, Clenshaw's."""
+        count = self.rule[1]
+        legendre = np.polynomial.legendre.legvander(2 * to_floats(self.points) - 1, count - 1)
+        return np.linalg.solve(legendre.T, np.eye(count)[0])
+
+    @cached_property
     def tests(self) -> list[Array]:
         """By point and mode: what takes values to integrals against the modes, and their slopes.
 

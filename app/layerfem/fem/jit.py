@@ -1,8 +1,5 @@
 """Compiling forms so that neither a killed run nor a second run spoils FFCx's cache."""
 
-import os
-from pathlib import Path
-
 from filelock import FileLock
 from mpi4py import MPI
 
@@ -11,16 +8,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from layerfem.environment import cache_directory
 from layerfem.errors import SolverError
 
 # By default FFCx rounds basis values within 1e-9 of 0 and within 1e-6 of 1.
 _OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-15, "table_atol": 1e-15}
-
-
-def cache_directory() -> Path:
-    """Where compiled forms are kept: $LAYERFEM_CACHE, or layerfem in the user's cache."""
-    home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(os.environ.get("LAYERFEM_CACHE") or Path(home) / "layerfem")
 
 
 def compile_form(form: ufl.Form, comm: MPI.Comm = MPI.COMM_SELF) -> fem.forms.CompiledForm:

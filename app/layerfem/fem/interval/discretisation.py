@@ -9,7 +9,7 @@ import numpy as np
 
 from layerfem import limits
 from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.layers import State
+from layerfem.coefficients.layers import State, layer_widths
 from layerfem.expressions.arithmetic import DOUBLES, Arithmetic
 from layerfem.fem.basis import table
 from layerfem.fem.interval import branches, placement, start
@@ -17,7 +17,8 @@ from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.crossings import with_crossings
 from layerfem.fem.interval.distance import distance, evaluation_rounding, truncate
 from layerfem.fem.interval.field import Field
-from layerfem.fem.interval.galerkin import Scheme
+from layerfem.fem.interval.galerkin import ADAPTIVE
+from layerfem.fem.interval.kernels import kernels_for
 from layerfem.fem.interval.linearisation import Linearisation
 from layerfem.fem.interval.regularisation import Regularisation
 from layerfem.fem.interval.sampling import unseen_cells
@@ -26,8 +27,6 @@ from layerfem.fem.interval.system import GalerkinSystem
 from layerfem.fem.protocols import SMOOTHEST, DiscreteSystem, Discretisation, Jacobian, Marks
 from layerfem.problem.problem import Problem
 from layergrid.grid import Floats, Grid
-
-_SCHEME = Scheme(careful=False)
 
 # Heuristics. They steer the search, and no error bound depends on them.
 _DEGREES = ((9.5, 12), (13.5, 16), (19, 20), (28, 28), (50, 40), (math.inf, limits.MAX_DEGREE))
@@ -113,27 +112,27 @@ class IntervalGalerkin(Discretisation[Field]):
 
     @override
     def with_layers(self, w: Field, homotopy: float) -> Field:
-        state, accuracy = start.state_in(w), 10 * start.RESOLVED
-        return w.on(
-            placement.with_layers(self.equations, w.grid, state, w.degree, accuracy, homotopy)
-        )
+        return w.on(self._layered(w.grid, w, w.degree, 10 * start.RESOLVED, homotopy))
 
     @override
     def first_mesh(self, start: Field | None, accuracy: float, arithmetic: Arithmetic) -> Field:
         equations, accuracy = self.equations, min(accuracy, _LEAST_ACCURACY)
         degree = next(degree for digits, degree in _DEGREES if -math.log10(accuracy) <= digits)
         grid = placement.coarse_grid(equations) if start is None else start.grid
-        grid = placement.with_layers(equations, grid, self._state(start), degree, accuracy)
-        grid = placement.with_waves(equations, grid, self._state(start), degree, accuracy)
+        grid = self._layered(grid, start, degree, accuracy)
+        w = start and start.on(grid, degree)
+        kernels = kernels_for(equations, grid, degree)
+        if not (kernels and kernels.has_no_waves(w and w.coefficients)):
+            grid = placement.with_waves(equations, grid, self._state(start), degree, accuracy)
         grid = placement.with_features(equations, grid, accuracy, degree)
-        if start is None:
+        if start is None or w is None:
             return self._zero(grid, degree, arithmetic)
-        return start.on(grid, degree).converted(arithmetic)
+        return (w if grid is w.grid else start.on(grid, degree)).converted(arithmetic)
 
     @override
     def system(self, w: Field, homotopy: float = 1.0) -> GalerkinSystem:
         cells = Cells(w.grid, w.arithmetic, self.equations.breakpoints)
-        return GalerkinSystem(self.equations, cells, w.degree, _SCHEME, homotopy)
+        return GalerkinSystem(self.equations, cells, w.degree, ADAPTIVE, homotopy)
 
     @override
     def tails(self, w: Field) -> Floats:
@@ -184,7 +183,7 @@ class IntervalGalerkin(Discretisation[Field]):
         """None; but bad data, which is the likelier cause, is named."""
         if self.linear:
             cells = Cells(w.grid, DOUBLES, self.equations.breakpoints)
-            where = cells.coordinate(_SCHEME.tables(w.degree, DOUBLES)[0])
+            where = cells.coordinate(ADAPTIVE.tables(w.degree, DOUBLES)[0])
             self.equations.checked_coefficients(where, self.equations.typical_state)
 
     @override
@@ -210,6 +209,17 @@ class IntervalGalerkin(Discretisation[Field]):
         self, w: Field, errors: Floats, allowed: Floats, *, to_doubles: bool
     ) -> tuple[Field, Floats, bool]:
         return truncate(w, errors, allowed, DOUBLES if to_doubles else w.arithmetic)
+
+    def _layered(
+        self, grid: Grid, w: Field | None, degree: int, accuracy: float, homotopy: float = 1.0
+    ) -> Grid:
+        """The grid, which is that of w, with the layers of the equations linearised there."""
+        kernels = kernels_for(self.equations, grid, w.degree if w else 1)
+        found = kernels and kernels.layer_widths(w and w.coefficients, homotopy)
+        layers, graded = found or layer_widths(
+            self.equations, grid.anchors, self._state(w), homotopy
+        )
+        return placement.resolve_layers(grid, layers, degree, accuracy, graded=graded)
 
     def _state(self, w: Field | None) -> State:
         return (lambda _: self.equations.typical_state) if w is None else start.state_in(w)

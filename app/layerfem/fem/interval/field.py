@@ -25,6 +25,7 @@ from layerfem.expressions.evaluator import Coordinate
 from layerfem.fem.basis import increments, interpolation_table, modes, table
 from layerfem.fem.function import Order, grid_arrays, packed, require, saved_grid, unpacked
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.kernels import interpolated
 from layerfem.limits import MAX_DEGREE, MAX_DIGITS
 from layerfem.mesh.points import Point, decimal_points, locate, locate_exactly
 from layerfem.problem.problem import Problem
@@ -148,6 +149,10 @@ class Field:
         source = self.with_degree(degree) if degree and degree > self.degree else self
         if grid is self.grid and source.degree == (degree or self.degree):
             return source
+        if self.arithmetic is DOUBLES:
+            found = interpolated(self.grid, self.coefficients, grid, degree or self.degree)
+            if found is not None:
+                return Field(grid, found)
         return Field.interpolate(Cells(grid, self.arithmetic), degree or self.degree, self.at)
 
     def split(self, parts: int) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from layerfem.expressions.symbols import Symbol
 from layerfem.expressions.tape import Tape
 from layerfem.fem.basis import Table, increments, table
 from layerfem.fem.interval.cells import Cells
+from layerfem.fem.interval.kernels import kernels_for
 from layerfem.problem.compiled import Entry
 
 type State = dict[Symbol, Array]
@@ -44,6 +46,10 @@ class Scheme:
         if self.method != "linss":
             return gauss, gauss
         return gauss, table(degree, ("equispaced", degree + 1), arithmetic)
+
+
+ADAPTIVE = Scheme(careful=False)
+"""The scheme of the adaptive loop, whose bound notices cancellation."""
 
 
 def sdfem_parameter(h: Array, r: int, k: Array, b: Array) -> Array:
@@ -77,13 +83,22 @@ class WeakForm:
     ) -> None:
         self.equations, self.cells, self.scheme, self.homotopy = equations, cells, scheme, homotopy
         self.arithmetic = cells.arithmetic
-        self.degrees = np.full(cells.count, degree)
-        self.groups: dict[int, Array] = {
-            r: np.flatnonzero(self.degrees == r) for r in sorted(set(self.degrees.tolist()))
-        }
-        self.degree = max(self.groups)
+        self._degree = degree
+        self.degree = degree if isinstance(degree, int) else int(np.max(degree))
         self.evaluations = 0
         self._data: dict[tuple[Tape, Table, int], Data[Array]] = {}
+        plain = isinstance(degree, int) and scheme == ADAPTIVE and self.arithmetic is DOUBLES
+        self.kernels = kernels_for(equations, cells.grid, self.degree) if plain else None
+
+    @cached_property
+    def degrees(self) -> Array:
+        """The degree of each cell."""
+        return np.full(self.cells.count, self._degree)
+
+    @cached_property
+    def groups(self) -> dict[int, Array]:
+        """The cells of each degree."""
+        return {r: np.flatnonzero(self.degrees == r) for r in sorted(set(self.degrees.tolist()))}
 
     def residual(self, u: Array) -> Array:
         """The residual against each mode, rounded to doubles only after all cancellation.
@@ -91,6 +106,8 @@ class WeakForm:
         A node's residual stands with the cell on its right; the right end's with the last cell.
         """
         self.evaluations += 1
+        if self.kernels and (found := self.kernels.residual(u, self.homotopy)) is not None:
+            return found
         result = np.zeros(u.shape)
         nodal = self.arithmetic.zeros((len(u), self.cells.count + 1))
         with self.arithmetic.active():

@@ -8,22 +8,26 @@ import numpy as np
 
 from layerfem.coefficients.breakpoints import Breakpoints, at_places
 from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.layers import State, Width, layer_widths, special_places
+from layerfem.coefficients.layers import State, Width, special_places
 from layerfem.coefficients.poles import TYPICAL_VALUE
-from layerfem.coefficients.remainders import degree_of
+from layerfem.coefficients.remainders import Remainders, degree_of
 from layerfem.errors import InputError, SolverError
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.evaluator import Evaluator
-from layerfem.expressions.symbols import X
+from layerfem.expressions.intervals import Interval
+from layerfem.expressions.symbols import Symbol, X
 from layerfem.fem.basis import table
 from layerfem.fem.interval.cells import Cells
-from layerfem.fem.interval.sampling import MAX_ADAPTIVE_CELLS, resolution_for
+from layerfem.fem.interval.kernels import MeshKernels, kernels_for
+from layerfem.fem.interval.sampling import MAX_ADAPTIVE_CELLS, resolution_for, seen_degree
+from layerfem.mesh.resolution import resolve
 from layerfem.problem.domains import Truncated
 from layerfem.problem.problem import Problem
 from layergrid import Grid
 
 _COARSE_CELLS = 4
 _ONE_PLACE = 1e-2  # Of the domain.
+_PLAIN_FEATURES = 100  # Cells.
 _GRADING = 4.0
 _CLOSEST_RATIO = 1.3
 
@@ -80,19 +84,6 @@ def _distances(
     return [depth * layer.width for depth in depths[1:] if depth < end]
 
 
-def with_layers(
-    equations: Equations,
-    grid: Grid,
-    state: State,
-    degree: int,
-    accuracy: float,
-    homotopy: float = 1.0,
-) -> Grid:
-    """Add the nodes that the layers of the linearised equations need and the grid lacks."""
-    layers, convective = layer_widths(equations, grid.anchors, state, homotopy)
-    return resolve_layers(grid, layers, degree, accuracy, graded=convective)
-
-
 def resolve_layers(
     grid: Grid, layers: list[Width], degree: int, accuracy: float, *, graded: bool
 ) -> Grid:
@@ -132,7 +123,21 @@ def with_features(
 
     This only saves solves: the error bound has its own enclosures, on the final mesh.
     """
-    evaluator = equations.evaluator(equations.compiled.weak.values)
+    tape = equations.compiled.weak.values
+    if degree_of(tape, 0) <= degree:
+        return grid
+    if (kernels := kernels_for(equations, grid)) and kernels.encloses:
+
+        def enclose(grids: dict[Symbol, Grid]) -> Remainders:
+            own = MeshKernels(kernels.formulas, grids[X])
+            along, ranges = own.remainders(None, seen_degree(degree))
+            return Remainders(along[:, None], [Interval(*ends) for ends in ranges])
+
+        # Data that is not real, or only rounding, makes many cells; the general way knows those.
+        found = resolve(enclose, {X: grid}, 10 * accuracy, grid.cells + _PLAIN_FEATURES)
+        if not found.failed.any():
+            return found.grids[X]
+    evaluator = equations.evaluator(tape)
     return resolve_data(evaluator, grid, equations.breakpoints, 10 * accuracy, degree)
 
 
