@@ -197,10 +197,13 @@ def _tightened(value: Enclosure, series: Interval, degree: int) -> Enclosure:
     dimensions = value.imag.ndim - 1
     axes = series.low.ndim - dimensions
     other = _polynomial(series.magnitude, axes, dimensions, degree)
-    first, constant = (..., *(0,) * axes), other.real.middle[0]
+    constant = other.real.middle[0]
+    lowest, highest = (
+        end.reshape(*end.shape[:dimensions], -1)[..., 0] for end in (series.low, series.high)
+    )
     low, high = (
-        other.real.low - constant + series.low[first],
-        other.real.high - constant + series.high[first],
+        other.real.low - constant + lowest,
+        other.real.high - constant + highest,
     )
     real = Interval(np.fmax(value.real.low, low), np.fmin(value.real.high, high))
     exact = value.noise == 0  # Else its analytic part is another function.

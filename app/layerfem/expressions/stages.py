@@ -212,7 +212,7 @@ def rounded_with_ends(value: Exact) -> tuple[float, float, float, bool]:
     if type(value) is Fraction and _is_moderate(value):
         nearest, radius = _nearest(value)
         return nearest, nearest - radius, nearest + radius, False
-    is_sharp = type(value) is arb and value.rel_accuracy_bits() > 60
+    is_sharp = not isinstance(value, Fraction) and value.rel_accuracy_bits() > 60
     if is_sharp and 1e-290 < abs(nearest := float(value)) < 1e290:
         radius = 0.0 if value == nearest else abs(nearest) * 2**-52
         return nearest, nearest - radius, nearest + radius, False

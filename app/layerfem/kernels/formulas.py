@@ -104,7 +104,7 @@ class Formulas:
         for known, found, _ in self._anchored:
             if known is anchors or known == anchors:
                 return found
-        numbers = []
+        numbers: list[tuple[float, float, float, bool]] = []
         for slot in self.program.lines:
             values, slope = self._staged.line(slot, anchors)
             numbers += map(rounded_with_ends, (Fraction(1) if slope is None else slope, *values))

@@ -5,7 +5,6 @@ from typing import override
 
 from layerfem.errors import InputError
 from layerfem.estimators.estimate import ErrorEstimate
-from layerfem.fem.function import DiscreteFunction
 from layerfem.fem.functionals import place_of
 from layerfem.fem.mapped.discretisation import MappedGalerkin
 from layerfem.fem.mapped.field import MappedField
@@ -50,7 +49,7 @@ class MappedSolver(Solver[MappedField]):
     @override
     def solution(
         self,
-        field: MappedField | DiscreteFunction,
+        field: MappedField,
         errors: Floats | None = None,
         estimate: ErrorEstimate[MappedField] | None = None,
         failure: str = "",

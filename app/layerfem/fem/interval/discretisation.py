@@ -122,7 +122,7 @@ class IntervalGalerkin(Discretisation[Field]):
         grid = self._layered(grid, start, degree, accuracy)
         w = start and start.on(grid, degree)
         kernels = kernels_for(equations, grid, degree)
-        if not (kernels and kernels.has_no_waves(w and w.coefficients)):
+        if not (kernels and kernels.has_no_waves(w.coefficients if w else None)):
             grid = placement.with_waves(equations, grid, self._state(start), degree, accuracy)
         grid = placement.with_features(equations, grid, accuracy, degree)
         if start is None or w is None:
@@ -215,7 +215,7 @@ class IntervalGalerkin(Discretisation[Field]):
     ) -> Grid:
         """The grid, which is that of w, with the layers of the equations linearised there."""
         kernels = kernels_for(self.equations, grid, w.degree if w else 1)
-        found = kernels and kernels.layer_widths(w and w.coefficients, homotopy)
+        found = kernels and kernels.layer_widths(w.coefficients if w else None, homotopy)
         layers, graded = found or layer_widths(
             self.equations, grid.anchors, self._state(w), homotopy
         )

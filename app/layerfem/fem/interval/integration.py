@@ -102,7 +102,7 @@ def _beyond_samples(
     held: Held,
     integrand: Evaluator,
     cells: Cells,
-    known: Mapping[Symbol, float],
+    known: Mapping[Symbol, Array],
     samples: Array,
 ) -> Array:
     """By cell: how far a formula that no polynomial fits may go beyond its samples.

@@ -164,6 +164,6 @@ def kernels_for(equations: Equations, grid: Grid, degree: int = 1) -> MeshKernel
         return None
     if equations not in _FORMULAS:
         program = program_of(module, equations.compiled)
-        _FORMULAS[equations] = program and Formulas(program, equations.problem.parameters)
+        _FORMULAS[equations] = Formulas(program, equations.problem.parameters) if program else None
     formulas = _FORMULAS[equations]
-    return formulas and MeshKernels(formulas, grid)
+    return MeshKernels(formulas, grid) if formulas else None

@@ -88,7 +88,7 @@ def spectrum(w: MappedField, exclusion: Exclusion, comm: "Comm | None") -> Spect
     leading = np.asarray(local[:, :1] >= _SPILL * local[::-1, :1])
     for row, by_axis in zip(found, (local * leading).swapaxes(0, 1), strict=True):
         np.maximum.at(row, mesh.intervals[cells].T, by_axis)
-    found = np.max(on_each(comm, lambda: found), axis=0)
+    found[:] = np.max(on_each(comm, lambda: found), axis=0)
     own = np.concatenate(on_each(comm, lambda: local[:, 0].T))
     kinks, (heights, sure, shares) = kinks_of(w), np.zeros((3, *found[1:].shape))
     weighted = kinks.heights * weights[kinks.thin[0]]

@@ -25,7 +25,7 @@ def to_legendre(degree: int) -> Floats:
 
 @cache
 def _derivative(degree: int, order: int) -> Floats:
-    return legendre.legder(to_legendre(degree), order, scl=2)
+    return legendre.legder(to_legendre(degree), order, scl=2).astype(float)
 
 
 def tabulate(degree: int, fractions: Floats, order: int = 0) -> Floats:

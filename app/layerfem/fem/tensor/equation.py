@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Side:
     term: Term
 
     @property
-    def index(self) -> tuple[Any, Any]:
+    def index(self) -> tuple[int | slice, int | slice]:
         """Picks the side from an array over the lattice."""
         return (slice(None), -self.end) if self.axis else (-self.end, slice(None))
 
@@ -86,11 +86,11 @@ class Equation:
             self._formulas[split] = Formulas(split, self.problem.parameters, breakpoints)
         return self._formulas[split]
 
-    def evaluate(self, split: Split, x: Samples, y: Samples, u: Any = 0.0) -> Floats:
+    def evaluate(self, split: Split, x: Samples, y: Samples, u: Floats | float = 0.0) -> Floats:
         """One expression on a tensor product; an axis on which it does not vary has length 1."""
         return self.formulas(split).on_tensor(x, y, {U: u})[0]
 
-    def on_side(self, split: Split, side: Side, along: Samples, u: Any = 0.0) -> Floats:
+    def on_side(self, split: Split, side: Side, along: Samples, u: Floats | float = 0.0) -> Floats:
         """One expression at samples along a side."""
         across = self._ends[side.axis][side.end]
         if side.axis:
@@ -121,7 +121,7 @@ class Equation:
 
     def start(self, x: Samples, y: Samples) -> Floats:
         """Where Newton's method starts."""
-        values: Any = 0.0 if self.linear else self.typical_value
+        values: Floats | float = 0.0 if self.linear else self.typical_value
         if self.terms.guess is not None and not self.linear:
             values = self.formulas(self.terms.guess, data=False).on_tensor(x, y)[0]
         return np.array(np.broadcast_to(values, (len(x), len(y))))

@@ -24,7 +24,7 @@ from layerfem.expressions.tape import Tape
 from layerfem.fem.tensor.axis import Samples
 from layergrid.grid import Floats, Indices
 
-type State = Mapping[Symbol, Floats]
+type State = Mapping[Symbol, Floats | float]
 
 _IN_X, _IN_Y, _IN_STATE = 1, 2, 4
 _INSIDE = 2.0**-53, 1 - 2.0**-53
@@ -182,7 +182,7 @@ class Formulas:
         values = [value.copy() for value in np.broadcast_arrays(x.cells, y.cells, *values)[2:]]
         spoilt = ~np.all(np.isfinite(values), axis=0)
 
-        def there(array: np.ndarray) -> np.ndarray:
+        def there(array: np.ndarray | float) -> np.ndarray:
             return np.broadcast_to(array, spoilt.shape)[spoilt]
 
         coordinates = [

@@ -5,7 +5,6 @@ and the true widths, however small, enter the forms as coefficients.
 """
 
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -50,7 +49,7 @@ class IndexMesh:
         origins: For each cell, its number in x and in y.
     """
 
-    def __init__(self, grids: Grids, cell_type: str, comm: Any = None) -> None:
+    def __init__(self, grids: Grids, cell_type: str, comm: MPI.Comm | None = None) -> None:
         self.grids, self.cell_type, self.comm = grids, cell_type, comm or MPI.COMM_SELF
         counts = [grid.cells for grid in grids]
         self.mesh = mesh.create_rectangle(
@@ -74,7 +73,7 @@ class IndexMesh:
         """The true extent of each cell in x and in y."""
         return self.grids[0].widths[self.origins[:, 0]], self.grids[1].widths[self.origins[:, 1]]
 
-    def space(self, element: Any) -> fem.FunctionSpace:
+    def space(self, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
         """The function space of an element."""
         return fem.functionspace(self.mesh, element)
 
@@ -125,8 +124,8 @@ class IndexMesh:
                 each * self.origins[run, axis, None] + which[self._shape_of[run]]
                 for axis, (each, which) in enumerate(numbers)
             )
-            state = {U: 0.0 if u is None else u[run]}
-            values[run] = formulas.picked(samples[0], i, samples[1], j, state)[0]
+            own = 0.0 if u is None else u[run]
+            values[run] = formulas.picked(samples[0], i, samples[1], j, {U: own})[0]
         return values
 
     def move_to_nodes(self) -> None:

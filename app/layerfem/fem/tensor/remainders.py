@@ -192,8 +192,8 @@ class EnclosedTerm:
                 for axis, depth in enumerate((x_depth, y_depth))
             )
             found = self._on((x, y), series[np.ix_(i, j)] if series.ndim > 2 else series, reach)
-            parts = np.broadcast_arrays(*found.along[0], found.ranges[0].high, -found.ranges[0].low)
-            parts = np.where(x_slivers[:, None] | y_slivers, -np.inf, np.fmin(parts, np.inf))
+            sizes = np.broadcast_arrays(*found.along[0], found.ranges[0].high, -found.ranges[0].low)
+            parts = np.where(x_slivers[:, None] | y_slivers, -np.inf, np.fmin(sizes, np.inf))
             for axis, parents in enumerate((i, j), 1):
                 parts = np.maximum.reduceat(parts, np.unique(parents, return_index=True)[1], axis)
             return parts

@@ -174,7 +174,7 @@ def scan_solution(equation: Equation, w: Field, target: float, *, refine: bool) 
         effects = gain * term.unseen(w.grids, found.along[0]).sum(axis=0) * shares
         hidden += effects.max()
         if effects.max() > target:
-            i, j = np.unravel_index(effects.argmax(), effects.shape)
+            i, j = divmod(int(effects.argmax()), effects.shape[1])
             reason = _fault(w.grids[0].nodes[i], w.grids[1].nodes[j], effects.max())
         if (
             refine
