@@ -213,10 +213,17 @@ def test_a_faint_pole_is_refused():
         solved("u' = 1 + 1e-12/x", ["u(0) = 0"])
 
 
-def test_a_double_eigenvalue_is_refused():
+@pytest.mark.parametrize("tol", [1e-3, 1e-8])
+@pytest.mark.parametrize("start", [35, 40, 50])
+def test_a_double_eigenvalue_is_refused(start, tol):
     boundary = ["u(0) = u(1) = 1", "u'(0) = u'(1)"]
     with pytest.raises(lf.SolverError, match="double"):
-        solved("-u'' = m*u", boundary, unknown_parameters={"m": 40})
+        solved("-u'' = m*u", boundary, unknown_parameters={"m": start}, tol=tol)
+
+
+def test_a_solution_that_grows_by_many_orders():
+    exact = closed_form("exp(50*x) + (sin(x) + 0.02*(cos(x) - exp(50*x)))/1.0004")
+    assert_honest(solved("0.02*u' = u - sin(x)", ["u(0) = 1"]), exact, 1e-8, guarantee="estimate")
 
 
 def test_the_error_covers_rounded_data_near_a_resonance():

@@ -145,7 +145,6 @@ def test_data_that_cancels_far_from_its_singular_place_gets_an_estimate():
     [
         ("0.1*exp(-((x - u)/1e-4)^2)/1e-4", (0.6, 0.6), "did not converge"),
         ("0.1*max(0, 1 - ((x - u)/1e-3)^2)/1e-3", (0.6, 0.6), "no solution was found"),
-        ("1e3*2^(-1e8*(u - 0.3)^2)", (0, 1), "narrow peak"),
         ("1e3*(1 - (u - 0.3)^2)^100000000", (0, 1), "narrow peak"),
         ("1e-25*((u - 0.3)^2 + 1e-12)^(-2.5)", (0, 1), "narrow peak"),
         ("1 + max(0, 1e3 - 1e12*abs(u - 0.0537))", (0, 0), "narrow peak"),
@@ -158,7 +157,8 @@ def test_peak_of_a_nonlinear_term(term, ends, message):
         lf.solve(problem_from(f"-u'' = {term}", conditions), tol=1e-5)
 
 
-def test_a_peak_of_a_nonlinear_term_is_followed_from_a_guess():
+@pytest.mark.parametrize("guessed", [False, True])
+def test_a_peak_of_a_nonlinear_term_is_followed(guessed):
     # By the first integral, u'^2 is its last value plus twice the area of the peak beyond u.
     rate, area = 1e4 * math.sqrt(math.log(2)), 0.1 * math.sqrt(math.pi / math.log(2))
 
@@ -170,7 +170,11 @@ def test_a_peak_of_a_nonlinear_term_is_followed_from_a_guess():
 
     last = float(mpmath.findroot(lambda slope: length(slope) - 1, 0.947, tol=1e-20))
     guess = f"min({math.sqrt(last**2 + 2 * area)}*x, 1 - {last}*(1 - x))"
-    problem = problem_from("-u'' = 1e3*2^(-1e8*(u - 0.3)^2)", ["u = x"], guess=guess)
+    problem = problem_from(
+        "-u'' = 1e3*2^(-1e8*(u - 0.3)^2)",
+        ["u(0) = 0", "u(1) = 1"],
+        guess=guess if guessed else None,
+    )
     assert_value(lf.solve(problem, tol=1e-5), 0.5, 1 - last / 2)
 
 

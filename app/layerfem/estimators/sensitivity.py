@@ -35,6 +35,7 @@ _NEARLY_SOLVED = 1e-5  # The relative error below which the mesh should resolve 
 _SETTLED = 0.1  # The relative change of a response from one mesh to the next.
 _REFINEMENTS = 6
 _LOST = 0.02  # The relative effect of rounding at which a response is that of a singular problem.
+_ISOLATED = 0.01  # The amplification times the relative uncertainty of a nonlinear solution.
 _RUNAWAY = 10.0  # The change on halved cells, over the size of w, that shows an unresolved growth.
 _PATTERNS = 3
 _CLEAR_STEP, _STEADY_STEP = 1e3, 0.99  # Over rounding; over the step in the next larger cell.
@@ -76,8 +77,11 @@ class CollocationEstimator:
             relative = float((change / units).max())
             if not self._stable and ((errors <= allowed).all() or relative < _NEARLY_SOLVED):
                 self._check_bounded(richer.w)
-                self._check_stability(solved, richer)
-                self._stable = True
+                amplification = self._amplification(solved, richer)
+                # Beside a singular solution the Jacobian is regular, but only just (Kantorovich).
+                self._stable = space.linear or amplification * (noise / units).max() < _ISOLATED
+                if not self._stable:
+                    errors, noise = np.maximum(errors, units), units
         # A derivative may be unresolved and still not matter: then the change is smaller.
         of_unknowns, of_the_rest = space.split_tails(w)
         tails = np.maximum(of_unknowns, np.minimum(np.maximum(of_the_rest, strain), relative))
@@ -112,24 +116,26 @@ class CollocationEstimator:
                             " pole from the equation, or choose a domain without it"
                         )
 
-    def _check_stability(self, solved: Solved[Trajectory], richer: Solved[Trajectory]) -> None:
+    def _amplification(self, solved: Solved[Trajectory], richer: Solved[Trajectory]) -> float:
+        """The largest relative response to a change of the data, once the responses settle."""
         space, w = self._space, solved.w.converted(DOUBLES)
         scales = space.scales(w)
         coarse, fine = solved.jacobian, richer.jacobian
         for _ in range(_REFINEMENTS):
             assert isinstance(coarse, CondensedJacobian)
             assert isinstance(fine, CondensedJacobian)
-            tails = []
+            tails, largest = [], 0.0
             for z, finer in zip(_responses(coarse, scales), _responses(fine, scales), strict=True):
                 units = scales[: w.reported]
                 size = (finer.sizes / units).max()
                 lost = (DOUBLES.epsilon * amplified_rounding(fine, finer, data=False) / units).max()
                 if not lost <= _LOST * size:
                     raise SingularError
+                largest = max(largest, float(size))
                 if (space.distance(z, finer) / units).max() > _SETTLED * size:
                     tails.append(space.tails(z) / space.tails(z).max())
             if not tails:
-                return
+                return largest
             w = w.on(space.refine(w, np.max(tails, axis=0) > 0.03).grid)
             if space.work(w) > 1:
                 break
