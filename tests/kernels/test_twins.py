@@ -11,9 +11,11 @@ from layerfem.adaptivity.loop import adapt
 from layerfem.coefficients.equations import equations_of
 from layerfem.estimators.assessment import assess
 from layerfem.estimators.compiled import compiled_bound
+from layerfem.fem.interval.assembled import AssembledJacobian
 from layerfem.fem.interval.discretisation import IntervalGalerkin
 from layerfem.fem.interval.field import Field
 from layerfem.fem.interval.kernels import Fronts
+from layerfem.solvers.newton import solve_on_mesh
 from layergrid import Grid
 from truth import problem_from
 
@@ -63,6 +65,15 @@ def test_residuals_and_corrections_agree(space, both, homotopy, inverse_step):
     assert close(*(jacobian.solve(load) for jacobian in jacobians), 1e-8)
 
 
+def test_dolfinx_assembles_the_same_matrix_from_the_coefficients_of_the_kernels(space, both):
+    w = adapt(space, Goal(1e-4)).reference
+    jacobians = both(lambda: solve_on_mesh(space, w).jacobian)
+    assert [bool(jacobian.system.kernels) for jacobian in jacobians] == [True, False]
+    assert all(isinstance(jacobian.factors, AssembledJacobian) for jacobian in jacobians)
+    load = np.random.default_rng(0).uniform(-1, 1, w.coefficients.shape)
+    assert close(*(jacobian.solve(load) for jacobian in jacobians), 1e-8)
+
+
 @pytest.mark.parametrize("enough", [0.0, 1.0])
 def test_bounds_of_a_disturbed_solution_agree_and_hold(space, enough):
     exact = adapt(space, Goal(1e-11)).reference
@@ -71,7 +82,7 @@ def test_bounds_of_a_disturbed_solution_agree_and_hold(space, enough):
     coefficients[0, 0, 0] += 1e-9
     w = Field(exact.grid, coefficients)
     jacobian, enough = space.system(w).linearise(coefficients), np.array([enough])
-    ours, (theirs, _) = compiled_bound(w, jacobian, enough), assess(w, jacobian, enough)
+    ours, (theirs, _) = compiled_bound(w, jacobian.system, enough), assess(w, jacobian, enough)
     assert ours.guarantee == theirs.guarantee == "bound"
     assert ours.errors == pytest.approx(theirs.errors, rel=1e-4, abs=0)
     assert close(ours.indicators, theirs.indicators, 1e-4)

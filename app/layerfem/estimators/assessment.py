@@ -52,10 +52,6 @@ class BarrierEstimator:
         w, system, jacobian = solved
         jacobian = jacobian if system.linear else system.linearise(w.coefficients)
         assert isinstance(jacobian, Linearisation)
-        return self.assess(w, jacobian, allowed)
-
-    def assess(self, w: Field, jacobian: Linearisation, allowed: Array) -> ErrorEstimate[Field]:
-        """The same, from the linearisation at w."""
         found, doubtful = assess(w, jacobian, self._space.aim * allowed)
         if doubtful is None or (found.errors > allowed).any():
             return found

@@ -14,6 +14,8 @@ from layerfem.expressions.arithmetic import Array
 _BACKWARD_ERROR = 1e-11
 """A heuristic: factors that miss a trial solve by more than this were spoilt by a small pivot."""
 
+_MOST_SPARE = 2
+
 
 def interleave(
     structure: tuple[Array, Array], blocks: Mapping[tuple[int, int], Array], size: int
@@ -36,11 +38,57 @@ def interleave(
     return np.append(0, np.cumsum(np.repeat(size * lengths, size))), all_columns, entries
 
 
+class Workspace:
+    """PETSc's objects for one matrix. Making them and ordering it cost more than factoring it."""
+
+    def __init__(self, starts: Array, columns: Array) -> None:
+        size, self.lengths = len(starts) - 1, np.diff(starts)
+        self.entries, self.arrays = np.zeros(len(columns)), np.zeros((2, size))
+        rows = np.array(starts, PETSc.IntType), np.array(columns, PETSc.IntType), self.entries
+        self.matrix = PETSc.Mat().createAIJWithArrays((size, size), rows, comm=PETSc.COMM_SELF)
+        self.solution, self.load = (
+            PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in self.arrays
+        )
+        self.trial, self._factors = np.cos(np.arange(size)), dict[str, PETSc.PC]()
+
+    def __del__(self) -> None:
+        for owned in self.matrix, self.solution, self.load, *self._factors.values():
+            owned.destroy()
+
+    def factored(self, package: str) -> PETSc.PC | None:
+        """The LU factors of the present entries, unless that package fails."""
+        try:
+            self.matrix.assemble()  # This tells PETSc that they have changed.
+            lu = self._factors.get(package) or self._configured(package)
+            lu.setUp()
+            if lu.getFailedReason() == 0:
+                return lu
+        except PETSc.Error:
+            pass
+        self._factors.pop(package).destroy()
+        return None
+
+    def _configured(self, package: str) -> PETSc.PC:
+        lu = self._factors[package] = PETSc.PC().create(PETSc.COMM_SELF)
+        lu.setOperators(self.matrix)
+        lu.setType("lu")
+        lu.setFactorSolverType(package)
+        if package == "petsc":
+            lu.setFactorOrdering("natural")
+            lu.setFactorPivot(zeropivot=0.0)
+        else:
+            lu.setFactorSetUpSolverType()
+            lu.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for delayed pivots.
+            lu.getFactorMatrix().setMumpsCntl(1, 0.5)  # Pivot nearly as LAPACK does.
+        return lu
+
+
 class Factors:
     """The factors of a matrix in compressed rows, with each row scaled to unit size.
 
     PETSc's own LU is several times quicker than MUMPS on these narrow bands, but does not pivot. It
-    is kept only if it passes a trial solve, and not tried with `pivoting`.
+    is kept only if it passes a trial solve, and not tried with `pivoting`. A list of `spare`
+    workspaces for this structure lends one, and gets it back.
 
     Attributes:
         amplification: The size of the trial's solution, a lower bound of the condition number.
@@ -49,68 +97,49 @@ class Factors:
         SingularError: If MUMPS fails too.
     """
 
+    _spare: list[Workspace] | None = None
+
     def __init__(
-        self, starts: Array, columns: Array, entries: Array, *, pivoting: bool = False
+        self,
+        starts: Array,
+        columns: Array,
+        entries: Array,
+        *,
+        pivoting: bool = False,
+        spare: list[Workspace] | None = None,
     ) -> None:
-        self._objects: list[PETSc.Object] = []
+        own = self._own = spare.pop() if spare else Workspace(starts, columns)
         with np.errstate(all="ignore"):
             self._scale = 1 / np.maximum.reduceat(np.abs(entries), starts[:-1])
-            scaled = entries * np.repeat(self._scale, np.diff(starts))
-        if not np.isfinite(scaled).all():
-            raise SingularError
-        size = len(starts) - 1
-        rows = np.asarray(starts, PETSc.IntType), np.array(columns, PETSc.IntType), scaled
-        matrix = PETSc.Mat().createAIJWithArrays((size, size), rows, comm=PETSc.COMM_SELF)
-        self._arrays: Array = np.zeros((2, size))
-        self._solution, self._load = (
-            PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)  # type: ignore[arg-type]
-            for array in self._arrays
-        )
-        self._objects += [matrix, self._solution, self._load]
-        for package in ("mumps",) if pivoting else ("petsc", "mumps"):
-            self._lu = PETSc.PC().create(PETSc.COMM_SELF)
-            self._objects.append(self._lu)
-            if self._factor(matrix, package) and self._passes_trial(matrix):
-                return
+            np.multiply(entries, self._scale.repeat(own.lengths), out=own.entries)
+        if np.isfinite(own.entries).all():
+            for package in ("mumps",) if pivoting else ("petsc", "mumps"):
+                if (lu := own.factored(package)) is not None and self._passes_trial(lu):
+                    # MUMPS orders by the values, so a result would depend on earlier solves.
+                    self._lu, self._spare = lu, spare if package == "petsc" else None
+                    return
         raise SingularError
 
     def __del__(self) -> None:
-        for owned in self._objects:
-            owned.destroy()
+        if self._spare is not None and len(self._spare) < _MOST_SPARE:
+            self._spare.append(self._own)
 
     def solve(self, load: Array) -> Array:
         """The solution for one right-hand side."""
-        np.multiply(load, self._scale, out=self._arrays[1])
-        self._lu.apply(self._load, self._solution)
-        return self._arrays[0].copy()
+        own = self._own
+        np.multiply(load, self._scale, out=own.arrays[1])
+        self._lu.apply(own.load, own.solution)
+        return own.arrays[0].copy()
 
-    def _factor(self, matrix: PETSc.Mat, package: str) -> bool:
-        self._lu.setOperators(matrix)
-        self._lu.setType("lu")
-        try:
-            self._lu.setFactorSolverType(package)
-            if package == "petsc":
-                self._lu.setFactorOrdering("natural")
-                self._lu.setFactorPivot(zeropivot=0.0)
-            else:
-                self._lu.setFactorSetUpSolverType()
-                self._lu.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for delayed pivots.
-                self._lu.getFactorMatrix().setMumpsCntl(1, 0.5)  # Pivot nearly as LAPACK does.
-            self._lu.setUp()
-        except PETSc.Error:
-            return False
-        return self._lu.getFailedReason() == 0
-
-    def _passes_trial(self, matrix: PETSc.Mat) -> bool:
-        load = np.cos(np.arange(len(self._scale)))
-        self._arrays[1] = load
-        self._lu.apply(self._load, self._solution)
-        matrix.mult(self._solution, self._load)
-        self.amplification = size = float(np.abs(self._arrays[0]).max())
-        return bool(
-            np.isfinite(size)
-            and np.abs(self._arrays[1] - load).max() <= _BACKWARD_ERROR * (1 + size)
-        )
+    def _passes_trial(self, lu: PETSc.PC) -> bool:
+        own = self._own
+        own.arrays[1] = own.trial
+        lu.apply(own.load, own.solution)
+        own.matrix.mult(own.solution, own.load)
+        own.arrays[1] -= own.trial
+        size, missed = np.abs(own.arrays).max(axis=1).tolist()
+        self.amplification: float = size
+        return bool(size < np.inf and missed <= _BACKWARD_ERROR * (1 + size))
 
 
 class ScaledSolver:

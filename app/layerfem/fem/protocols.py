@@ -146,6 +146,10 @@ class Discretisation[F: Approximation](ABC):
     def system(self, w: F, homotopy: float = 1.0) -> DiscreteSystem[F]:
         """The discrete equations on the function's mesh, in its precision."""
 
+    def final_system(self, w: F) -> DiscreteSystem[F]:
+        """The same for a solution that may be returned, and is not only a step of a search."""
+        return self.system(w)
+
     @abstractmethod
     def tails(self, w: F) -> Floats:
         """For each part of the mesh: the last Legendre modes, relative to the function's size."""

@@ -32,16 +32,19 @@ static Barrier best_barrier(Bound *bound, const Request *request, double *shape)
     if (!linearise(bound, request, false)) return NO_BARRIER;
     Barrier constant = confirmed(bound, request, check_barrier(bound, false, NULL), NULL);
     if (constant.height <= request->enough) return constant;
+    bound->factors = factor_jacobian(bound->f, bound->mesh, bound->gauss, 1, 0, request->w);
+    if (!bound->factors || !(bound->factors->amplification < request->amplification))
+        return NO_BARRIER;
     Barrier other = confirmed(bound, request, computed_barrier(bound, request->length, shape), shape);
     return other.height < constant.height ? other : constant;
 }
 
 /* The lowest barrier, or an infinite one. Unless it is constant, `shape` is set to its shape.
  * `local` gets the cells' local errors, and then the parts of them that rounding explains. */
-Barrier bound_error(const Formulas *f, const Mesh *mesh, const Table *table, const Factors *factors,
+Barrier bound_error(const Formulas *f, const Mesh *mesh, const Table *table, const Table *gauss,
                     const Request *request, double *shape, double *local) {
     size_t cells = mesh->cells, count = cells * (table->degree + 1);
-    Bound bound = {.f = f, .mesh = mesh, .table = table, .factors = factors};
+    Bound bound = {.f = f, .mesh = mesh, .table = table, .gauss = gauss};
     bound.samples = malloc(cells * table->count * sizeof(Sample));
     bound.cells = malloc(cells * sizeof(Cell));
     bound.nodes = malloc((cells + 1) * sizeof(Node));
@@ -55,6 +58,6 @@ Barrier bound_error(const Formulas *f, const Mesh *mesh, const Table *table, con
     }
     if (isfinite(best.height))
         local_errors(&bound, best.height <= request->enough, local, local + cells);
-    free(bound.samples), free(bound.cells), free(bound.nodes), free(bound.base);
+    free(bound.samples), free(bound.cells), free(bound.nodes), free(bound.base), free(bound.factors);
     return best;
 }

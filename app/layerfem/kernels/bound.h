@@ -33,11 +33,11 @@ typedef struct {
 typedef struct {
     const Formulas *f;
     const Mesh *mesh;
-    const Table *table;
+    const Table *table, *gauss;
     Sample *samples;
     Cell *cells;
     Node *nodes;
-    const Factors *factors;
+    Factors *factors;
     double *base, *step, *integrals; /* Work arrays by cell and mode, for the shape. */
     double *widest, *along, *ranges; /* The tube and the results of `remainders`. */
     double sign, end_signs[2], factor;

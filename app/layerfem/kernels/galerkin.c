@@ -56,6 +56,30 @@ bool weak_residual(const Formulas *f, const Mesh *mesh, const Table *gauss, doub
     return true;
 }
 
+/* What DOLFINx assembles the Jacobian from: WEAK_PARTIALS by output, cell and point. */
+bool weak_partials(const Formulas *f, const Mesh *mesh, const Table *gauss, const double *u,
+                   double *partials) {
+    size_t n = gauss->count, cells = mesh->cells;
+    double own[4][n];
+    Points at;
+    for (size_t cell = 0; cell < cells; cell++) {
+        sample_cell(mesh, gauss, cell, u, f->linear ? 0 : 2, &at);
+        if (!run_doubles(f, WEAK_PARTIALS, &at, *own)) return false;
+        for (int k = 0; k < 4; k++) memcpy(partials + (k * cells + cell) * n, own[k], sizeof *own);
+    }
+    return true;
+}
+
+/* The share of an end's weak row, and the derivatives of n (B - share F) by u and u'. */
+bool end_partials(const Formulas *f, const Mesh *mesh, int degree, const double *u, int end,
+                  double *found) {
+    End e;
+    if (!evaluate_end(f, mesh, degree, u, end, &e)) return false;
+    found[0] = e.share;
+    for (int k = 1; k < 3; k++) found[k] = (2 * end - 1) * (e.condition[k] - e.share * e.flux[k]);
+    return true;
+}
+
 /* By test and trial mode. `added` times dF/du' is the mass of a step in pseudo-time. */
 static bool element_matrix(const Formulas *f, const Mesh *mesh, const Table *gauss, int cell,
                            double homotopy, double added, const double *u, double *matrix) {
@@ -85,12 +109,9 @@ static bool element_matrix(const Formulas *f, const Mesh *mesh, const Table *gau
 }
 
 /* Turn the row of an end into that of share * (weak residual - n F) + n B. */
-static void set_end_row(const End *e, int end, int degree, double h, double *row) {
-    double normal = 2 * end - 1;
-    double on_value = normal * (e->condition[1] - e->share * e->flux[1]);
-    double on_slope = normal * (e->condition[2] - e->share * e->flux[2]) / h;
+static void set_end_row(const double *e, int end, int degree, double h, double *row) {
     for (int m = 0; m <= degree; m++)
-        row[m] = e->share * row[m] + on_value * (m == end) + on_slope * (m ? slope_at(end, m) : -1);
+        row[m] = e[0] * row[m] + e[1] * (m == end) + e[2] / h * (m ? slope_at(end, m) : -1);
 }
 
 /* To be freed by the caller. There are none if doubles do not suffice for the entries. */
@@ -103,11 +124,11 @@ Factors *factor_jacobian(const Formulas *f, const Mesh *mesh, const Table *gauss
     for (int cell = 0; fine && cell < mesh->cells; cell++) {
         fine = element_matrix(f, mesh, gauss, cell, homotopy, added, u, matrix);
         for (int end = 0; end < 2; end++) {
-            End e;
+            double e[3];
             if (!fine || cell != end * (mesh->cells - 1)) continue;
-            if (!(fine = evaluate_end(f, mesh, degree, u, end, &e))) continue;
-            set_end_row(&e, end, degree, mesh->widths[cell], matrix + end * modes);
-            factors->shares[end] = e.share;
+            if (!(fine = end_partials(f, mesh, degree, u, end, e))) continue;
+            set_end_row(e, end, degree, mesh->widths[cell], matrix + end * modes);
+            factors->shares[end] = e[0];
         }
         if (fine) add_element(factors, cell, matrix);
     }

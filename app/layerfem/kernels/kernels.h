@@ -91,6 +91,10 @@ typedef struct { int cells, degree; double shares[2], amplification; double *fro
 
 bool weak_residual(const Formulas *f, const Mesh *mesh, const Table *gauss, double homotopy,
                    const double *u, double *result);
+bool weak_partials(const Formulas *f, const Mesh *mesh, const Table *gauss, const double *u,
+                   double *partials);
+bool end_partials(const Formulas *f, const Mesh *mesh, int degree, const double *u, int end,
+                  double *found);
 Factors *factor_jacobian(const Formulas *f, const Mesh *mesh, const Table *gauss, double homotopy,
                          double added, const double *u);
 void solve_factored(const Factors *factors, const double *residual, double *u);
@@ -101,9 +105,9 @@ typedef struct { double factor, height; bool constant; } Barrier;
 
 typedef struct {
     const double *w;
-    double length, enough;
+    double length, enough, amplification; /* The last is the most that factors may have. */
     int seen_degree[2]; /* For the residual and the coefficients; 0 if they have no remainder. */
 } Request;
 
-Barrier bound_error(const Formulas *f, const Mesh *mesh, const Table *table, const Factors *factors,
+Barrier bound_error(const Formulas *f, const Mesh *mesh, const Table *table, const Table *gauss,
                     const Request *request, double *shape, double *local);

@@ -54,7 +54,7 @@ class Solved[F: Approximation](NamedTuple):
 def solve_on_mesh[F: Approximation](space: Discretisation[F], start: F) -> Solved[F]:
     """Solve on the mesh of `start`; after a failure, with the discretisation's remedy for it."""
     while True:
-        system = space.system(start)
+        system = space.final_system(start)
         try:
             u, jacobian, *_ = newton(system, system.coefficients(start), accuracy=space.accuracy)
             return Solved(system.function(u), system, jacobian)

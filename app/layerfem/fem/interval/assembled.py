@@ -5,6 +5,7 @@ Where that matrix is too ill-conditioned for doubles, `Condensation` takes its p
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -34,6 +35,17 @@ _ILL_CONDITIONED = 1e11
 
 _MAX_CONDENSATION = 200_000
 """Cells times unknowns cubed: the products in many digits that one factorisation may take."""
+
+
+def _slopes_at(degree: int, end: int) -> Array:
+    """The slopes of t and of the inner modes at an end of the unit cell."""
+    return (2.0 * end - 1) ** np.arange(degree)
+
+
+@cache
+def _basis_at(degree: int, end: int) -> tuple[Array, Array]:
+    """The values and the slopes of the Lagrange basis there."""
+    return np.eye(degree + 1)[end], dofs_as_modes(degree) @ np.append(-1.0, _slopes_at(degree, end))
 
 
 class AssembledJacobian:
@@ -99,15 +111,16 @@ class AssembledJacobian:
         for end, row in enumerate(assembler.end_rows):
             for (i, _), entries in blocks.items():
                 entries[row] *= self.shares[end][i]
-            slopes = dofs_as_modes(system.degree) @ np.append(-1.0, self._slopes_at(end))
-            basis = np.eye(system.degree + 1)[end], slopes / system.cells.grid.widths[-end]
+            values, slopes = _basis_at(system.degree, end)
+            basis = values, slopes / system.cells.grid.widths[-end]
             for (i, j, order), value in conditions[end].items():
                 if (i, j) not in blocks:
                     blocks[i, j] = np.zeros(len(blocks[i, i]))
                 blocks[i, j][row] += value * basis[order]
         matrix = interleave(assembler.structure, blocks, len(u))
+        spare = assembler.spare[len(u)] if assembler.is_kept else None
         del assembler, blocks
-        return Factors(*matrix)
+        return Factors(*matrix, spare=spare)
 
     def _condense(self, u: Array, conditions: list[dict[Entry, float]]) -> Condensation:
         """The same Jacobian, integrated cell by cell in the basis 1, t and the inner modes."""
@@ -131,14 +144,10 @@ class AssembledJacobian:
         rows = np.zeros((2, size, modes, size))
         for end, terms in enumerate(conditions):
             values = np.append([1.0, end], np.zeros(modes - 2))
-            basis = values, np.append(0.0, self._slopes_at(end)) / widths[-end]
+            basis = values, np.append(0.0, _slopes_at(system.degree, end)) / widths[-end]
             for (i, j, order), value in terms.items():
                 rows[end, i, :, j] += value * basis[order]
         return Condensation(elements, rows, self.shares)
-
-    def _slopes_at(self, end: int) -> Array:
-        """The slopes of t and of the inner modes at an end of the unit cell."""
-        return (2.0 * end - 1) ** np.arange(self.system.degree)
 
     def _integrands(self, u: Array, degree: int) -> Iterator[tuple[Table, Orders, Coefficients]]:
         """For the cells of a degree: each rule, the terms that it integrates, and their factors."""
@@ -203,6 +212,10 @@ class AssembledJacobian:
 
     def _coefficients(self, u: Array, points: Table, chosen: Array) -> Coefficients:
         system, size = self.system, len(u)
+        plain = system.kernels and not np.count_nonzero(self._inverse_step)
+        if plain and system.kernels and (found := system.kernels.partials(u)) is not None:
+            found[2:] *= system.homotopy
+            return {(0, 0): dict(zip(_SECOND_ORDER, found, strict=True))}
         partials = self._partials(system.equations.compiled.weak, u, points, chosen)
         coefficients: Coefficients = defaultdict(dict)
         for (row, j, order), value in partials.items():
@@ -251,6 +264,9 @@ class AssembledJacobian:
     def _conditions(self, u: Array, end: int) -> tuple[Floats, dict[Entry, float]]:
         """The shares of an end's weak rows, and the derivatives of n (B - share F) there."""
         system, equations = self.system, self.system.equations
+        if system.kernels and (found := system.kernels.end_partials(u, end)):
+            terms = {Entry(0, 0, order): value for order, value in enumerate(found[1:]) if value}
+            return np.array(found[:1]), terms
         with system.arithmetic.active():
             where, state = system.at_end(u, end, DOUBLES)
         shares = np.zeros(len(u))

@@ -5,6 +5,7 @@ because a compiled kernel would see x rounded to a double, which is too coarse i
 So neither a new parameter nor a new formula compiles anything.
 """
 
+from collections import defaultdict
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from dolfinx import fem, la
 
 from layerfem.expressions.arithmetic import Array
 from layerfem.fem.basis import Rule, table
+from layerfem.fem.factors import Workspace
 from layerfem.fem.interval.lagrange import Line, dofs_as_modes, lagrange_element
 from layerfem.fem.jit import compile_form
 from layergrid import Grid
@@ -89,6 +91,8 @@ class Assembler:
 
     Attributes:
         dofs: The degrees of freedom of each cell from left to right, its two ends first.
+        is_kept: Whether it is small enough to keep; making one costs more than a small solve.
+        spare: By the number of unknowns, PETSc's objects for its matrix that are not in use.
     """
 
     def __init__(self, cells: int, degree: int) -> None:
@@ -96,31 +100,32 @@ class Assembler:
         self._V = fem.functionspace(self._line.msh, lagrange_element(degree))
         self._forms: dict[Kind, tuple[fem.Form, fem.Function, Array]] = {}
         self._matrix: la.MatrixCSR = None
-        self.dofs = self._V.dofmap.list[self._line.order]
+        self.is_kept = cells * degree <= _CACHED_DOFS
+        self.spare: dict[int, list[Workspace]] = defaultdict(list)
+        self.dofs = self._V.dofmap.list[self._line.order].astype(np.intp)
 
     def assemble(self, grid: Grid, kind: Kind, coefficients: dict[tuple[int, int], Array]) -> Array:
         """The matrix's entries, in the order of `structure`, valid until the next call.
 
         `coefficients[i, j]` is given by cell and point.
         """
-        nodes = (
-            grid.nodes
-            if np.diff(grid.nodes).min() > _THINNEST_CELL
-            else np.arange(grid.cells + 1.0)
-        )
+        nodes, rounded = grid.nodes, grid.nodes[1:] - grid.nodes[:-1]
+        if not rounded.min() > _THINNEST_CELL:
+            nodes, rounded = np.arange(grid.cells + 1.0), np.ones(grid.cells)
         self._line.move_to(nodes)
         # Rounded coordinates spoil the widths of thin cells; the coefficients make up for that.
-        stretch = (grid.widths / np.diff(nodes))[:, None]
+        stretch = (grid.widths / rounded)[:, None, None] ** [1.0 - sum(o) for o in kind.orders]
         form, w, where = self._form(kind)
-        values = w.x.array.reshape(-1, len(kind.orders))
+        values = np.empty((*where.shape, len(kind.orders)))
         for k, orders in enumerate(kind.orders):
-            given = coefficients.get(orders)
-            values[where, k] = 0.0 if given is None else given * stretch ** (1 - sum(orders))
+            values[..., k] = coefficients.get(orders, 0.0)
+        w.x.array.reshape(-1, len(kind.orders))[where] = values * stretch
         if self._matrix is None:
             self._matrix = fem.create_matrix(form)
-        self._matrix.data[:] = 0.0
+        entries = self._matrix.data
+        entries.fill(0.0)
         fem.assemble_matrix(self._matrix, form)
-        return self._matrix.data
+        return entries
 
     @cached_property
     def structure(self) -> tuple[Array, Array]:
@@ -150,7 +155,7 @@ class Assembler:
             w = fem.Function(Q, dtype=np.float64)
             W = self._V if kind.rule[0] == "gauss" else fem.functionspace(msh, test)
             form = fem.create_form(compiled, [W, self._V], msh, {}, {symbol: w}, {})
-            self._forms[kind] = form, w, Q.dofmap.list[self._line.order]
+            self._forms[kind] = form, w, Q.dofmap.list[self._line.order].astype(np.intp)
         return self._forms[kind]
 
 
@@ -158,5 +163,5 @@ _cached_assembler = lru_cache(maxsize=48)(Assembler)
 
 
 def assembler_for(cells: int, degree: int) -> Assembler:
-    """An assembler. Small ones are kept, since making one costs more than a small solve."""
+    """An assembler; a small one is kept."""
     return (_cached_assembler if cells * degree <= _CACHED_DOFS else Assembler)(cells, degree)

@@ -132,7 +132,15 @@ class IntervalGalerkin(Discretisation[Field]):
     @override
     def system(self, w: Field, homotopy: float = 1.0) -> GalerkinSystem:
         cells = Cells(w.grid, w.arithmetic, self.equations.breakpoints)
-        return GalerkinSystem(self.equations, cells, w.degree, ADAPTIVE, homotopy)
+        system = GalerkinSystem(self.equations, cells, w.degree, ADAPTIVE, homotopy)
+        system.searching = True
+        return system
+
+    @override
+    def final_system(self, w: Field) -> GalerkinSystem:
+        system = self.system(w)
+        system.searching = False
+        return system
 
     @override
     def tails(self, w: Field) -> Floats:

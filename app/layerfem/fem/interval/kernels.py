@@ -19,6 +19,9 @@ from layerfem.kernels.formulas import Formulas, Pointer, program_of
 from layerfem.kernels.library import library
 from layergrid.grid import Floats, Grid
 
+WELL_CONDITIONED = 1e9
+"""A heuristic: the amplification below which the kernels' factors are kept."""
+
 _HUGE = 1e150  # From here on, `remainders` keeps large factors apart.
 _FORMULAS: WeakKeyDictionary[Equations, Formulas | None] = WeakKeyDictionary()
 
@@ -87,13 +90,26 @@ class MeshKernels(Arrays):
     def residual(self, u: Floats, homotopy: float) -> Floats | None:
         """`WeakForm.residual`."""
         result = np.empty(u.shape)
-        arguments = self._gauss(u), homotopy, self.modes(u), self.of(result)
+        arguments = self.gauss(u), homotopy, self.modes(u), self.of(result)
         return result if self.lib.weak_residual(*self.given, *arguments) else None
 
+    def partials(self, u: Floats) -> Floats | None:
+        """dF/du', dF/du, dG/du' and dG/du, each by cell and Gauss point."""
+        result = np.empty((4, self.grid.cells, u.shape[-1] + 3))
+        found = self.lib.weak_partials(*self.given, self.gauss(u), self.modes(u), self.of(result))
+        return result if found else None
+
+    def end_partials(self, u: Floats, end: int) -> list[float] | None:
+        """The share of an end's weak row, and the derivatives of n (B - share F) by u and u'."""
+        result = self.ffi.new("double[3]")
+        found = self.lib.end_partials(*self.given, u.shape[-1] - 1, self.modes(u), end, result)
+        return list(result) if found else None
+
     def factors(self, u: Floats, homotopy: float, added: float) -> "Fronts | None":
-        """The factored Jacobian, with `added` times the diffusion as a mass."""
-        own = self.lib.factor_jacobian(*self.given, self._gauss(u), homotopy, added, self.modes(u))
-        return Fronts(self, own) if own else None
+        """The factored Jacobian with `added` times the diffusion as a mass, if well conditioned."""
+        own = self.lib.factor_jacobian(*self.given, self.gauss(u), homotopy, added, self.modes(u))
+        fronts = Fronts(self, own) if own else None
+        return fronts if own and own.amplification < WELL_CONDITIONED else None
 
     def layer_widths(self, u: Floats | None, homotopy: float) -> tuple[list[Width], bool] | None:
         """`coefficients.layers.layer_widths`, at u or at the typical state."""
@@ -125,22 +141,18 @@ class MeshKernels(Arrays):
         """The degree and the modes of u; without it, the unknown is a constant."""
         return 0 if u is None else u.shape[-1] - 1, self.modes(u), TYPICAL_VALUE
 
-    def _gauss(self, u: Floats) -> Pointer:
+    def gauss(self, u: Floats) -> Pointer:
+        """The table of the weak form, for these coefficients."""
         return self.table(u.shape[-1] - 1, ("gauss", u.shape[-1] + 3))
 
 
 class Fronts:
-    """LU factors with pivoting, in the modes.
-
-    Attributes:
-        amplification: The size of a trial's solution, a lower bound of the condition number.
-    """
+    """LU factors with pivoting, in the modes, for the many small solves of a search."""
 
     arithmetic = DOUBLES
 
     def __init__(self, kernels: MeshKernels, own: Pointer) -> None:
         self.kernels, self.pointer = kernels, kernels.ffi.gc(own, kernels.lib.free)
-        self.amplification: float = self.pointer.amplification
 
     @property
     def shares(self) -> list[Floats]:

@@ -50,12 +50,13 @@ class Line:
 
     def __init__(self, cells: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.msh = mesh.create_interval(comm, cells, (0.0, float(cells)))
-        self._node = np.rint(self.msh.geometry.x[:, 0]).astype(np.intp)
+        self._x = self.msh.geometry.x[:, 0]
+        self._node = np.rint(self._x).astype(np.intp)
         self.order = np.argsort(self._node[self.msh.geometry.dofmaps[0][:, 0]])
 
     def move_to(self, nodes: Array) -> None:
         """Overwrite the coordinates."""
-        self.msh.geometry.x[:, 0] = nodes[self._node]
+        self._x[:] = nodes[self._node]
 
 
 def create_mesh(grid: Grid, comm: MPI.Comm = MPI.COMM_SELF) -> mesh.Mesh:

@@ -1,19 +1,12 @@
 """The factored Jacobian of the discrete equations, from the kernels or from DOLFINx and PETSc."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
+from layerfem.fem.interval.assembled import AssembledJacobian
 from layerfem.fem.interval.galerkin import WeakForm
 from layerfem.fem.interval.kernels import Fronts
 from layergrid.grid import Floats
-
-if TYPE_CHECKING:
-    from layerfem.fem.interval.assembled import AssembledJacobian
-
-_WELL_CONDITIONED = 1e9
-"""A heuristic: the amplification below which the kernels' factors are kept."""
 
 
 class Linearisation:
@@ -26,6 +19,8 @@ class Linearisation:
             operator that barriers are computed with.
         inverse_step: 1/dt of a step in pseudo-time, in units of diffusion/length^2; or one for each
             unknown.
+        assembled: Whether DOLFINx and PETSc must do it, as they do for every solution that is
+            returned. Else the kernels do, where they can.
 
     Attributes:
         arithmetic: The precision of what `solve_precisely` gives.
@@ -41,18 +36,17 @@ class Linearisation:
         *,
         comparison: bool = False,
         inverse_step: float | Floats = 0.0,
+        assembled: bool = False,
     ) -> None:
         self.system, fronts = system, None
-        if system.kernels:
+        if system.kernels and not assembled:
             step = inverse_step if isinstance(inverse_step, float) else np.max(inverse_step)
             fronts = system.kernels.factors(u, system.homotopy, step / system.equations.length**2)
         self.factors: Fronts | AssembledJacobian
-        if fronts and fronts.amplification < _WELL_CONDITIONED:
+        if fronts:
             self.factors = fronts
         else:
-            from layerfem.fem.interval import assembled  # DOLFINx is slow to import.
-
-            self.factors = assembled.AssembledJacobian(system, u, comparison, inverse_step)
+            self.factors = AssembledJacobian(system, u, comparison, inverse_step)
         self.arithmetic = self.factors.arithmetic
 
     @property

@@ -10,7 +10,13 @@ from layergrid.grid import Floats
 
 
 class GalerkinSystem(WeakForm):
-    """A `DiscreteSystem` in the coefficients of the modes, by unknown, cell and mode."""
+    """A `DiscreteSystem` in the coefficients of the modes, by unknown, cell and mode.
+
+    Attributes:
+        searching: Whether its solution is only a step on the way, as in continuation.
+    """
+
+    searching = False
 
     @property
     def linear(self) -> bool:
@@ -27,7 +33,7 @@ class GalerkinSystem(WeakForm):
 
     def linearise(self, u: Array, inverse_step: float = 0.0) -> Linearisation:
         """The factored Jacobian."""
-        return Linearisation(self, u, inverse_step=inverse_step)
+        return Linearisation(self, u, inverse_step=inverse_step, assembled=not self.searching)
 
     def norms(self, u: Array) -> Floats:
         """The largest absolute coefficient of each unknown."""
