@@ -4,6 +4,7 @@ Doubles near 1 are 1e-16 apart, and a layer there may be far thinner. Measured f
 place, its nodes keep full relative precision.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -88,7 +89,8 @@ class Grid(Points):
         shift = np.concatenate([np.zeros(count), np.asarray(offsets, dtype=float)])
         order = np.lexsort((shift, which))
         which, shift = which[order], shift[order]
-        fresh = np.append(True, (which[1:] != which[:-1]) | (shift[1:] != shift[:-1]))
+        fresh = np.ones(len(order), dtype=bool)
+        fresh[1:] = (which[1:] != which[:-1]) | (shift[1:] != shift[:-1])
         return cls(anchors, which[fresh], shift[fresh])
 
     @property
@@ -104,9 +106,13 @@ class Grid(Points):
     @cached_property
     def widths(self) -> Floats:
         """The width of each cell, to full relative precision."""
-        widths = np.diff(self.offsets)
-        for cell in np.flatnonzero(np.diff(self.index)).tolist():
-            widths[cell] = float(self.exact(cell + 1) - self.exact(cell))
+        widths = self.offsets[1:] - self.offsets[:-1]
+        for cell in (self.index[1:] != self.index[:-1]).nonzero()[0].tolist():
+            gap = self.anchors[self.index[cell + 1]] - self.anchors[self.index[cell]]
+            if (rounded := float(gap)).as_integer_ratio() == gap.as_integer_ratio():
+                widths[cell] = math.fsum((rounded, self.offsets[cell + 1], -self.offsets[cell]))
+            else:
+                widths[cell] = float(self.exact(cell + 1) - self.exact(cell))
         return widths
 
     def inside(self, cells: ArrayLike, fractions: ArrayLike) -> Points:

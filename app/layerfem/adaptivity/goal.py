@@ -22,6 +22,8 @@ class Goal:
     def allowed(self, w: Approximation) -> Floats:
         """The error allowed in each unknown."""
         sizes = w.sizes
+        if len(sizes) == 1:
+            return self.atol + self.tol * sizes
         # No tolerance relative to zero can be met, so such an unknown goes by the largest one.
         zero = 1e3 * w.arithmetic.epsilon * sizes.max() if w.arithmetic.digits else 0.0
         return self.atol + self.tol * np.where(sizes <= zero, sizes.max(), sizes)

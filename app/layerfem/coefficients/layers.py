@@ -8,7 +8,7 @@ import numpy as np
 
 from layerfem.coefficients.breakpoints import MAX_BREAKPOINTS, add_place
 from layerfem.coefficients.equations import Equations
-from layerfem.coefficients.roots import factors, feature_places, find_zeros
+from layerfem.coefficients.roots import factors, feature_places, find_zeros, inner_lines
 from layerfem.expressions.arithmetic import DOUBLES, Array
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.symbols import Symbol
@@ -46,14 +46,15 @@ class Width(NamedTuple):
 def turning_points(equations: Equations, orders: Sequence[int] = (0, 1)) -> list[Fraction]:
     """The zeros of the reaction (order 0) and of the convection (1) that the data alone causes."""
     strong = equations.compiled.strong
-    evaluator = equations.evaluator(strong.jacobian)
     slots = {
         factor
         for (i, j, order), slot in zip(strong.derivatives, strong.jacobian.outputs, strict=True)
         if i == j and order in orders
         for factor in factors(strong.jacobian, slot)
     }
-    left, right = equations.interval
+    if not slots:
+        return []
+    (left, right), evaluator = equations.interval, equations.evaluator(strong.jacobian)
     step = (right - left) * _BESIDE
     return [
         zero
@@ -70,10 +71,10 @@ def turning_points(equations: Equations, orders: Sequence[int] = (0, 1)) -> list
 def special_places(equations: Equations) -> tuple[Fraction, ...]:
     """Ends, kinks, jumps, turning points and centres of features: the anchors of a mesh."""
     places = list(equations.breakpoints.places)
-    weak = equations.evaluator(equations.compiled.weak.values)
-    for place in [*turning_points(equations), *feature_places(weak, equations.interval)][
-        :MAX_BREAKPOINTS
-    ]:
+    found, weak = turning_points(equations), equations.compiled.weak.values
+    if inner_lines(weak):
+        found += feature_places(equations.evaluator(weak), equations.interval)
+    for place in found[:MAX_BREAKPOINTS]:
         add_place(places, place)
     return tuple(sorted(places))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -90,6 +91,7 @@ def feature_places(evaluator: Evaluator, interval: tuple[Fraction, Fraction]) ->
     ]
 
 
+@lru_cache(maxsize=64)
 def inner_lines(tape: Tape) -> list[int]:
     """The terms a x + b that reach a function, a denominator or a high power."""
     inner: list[int] = []

@@ -79,7 +79,8 @@ class CollocationEstimator:
                 self._check_bounded(richer.w)
                 amplification = self._amplification(solved, richer)
                 # Beside a singular solution the Jacobian is regular, but only just (Kantorovich).
-                self._stable = space.linear or amplification * (noise / units).max() < _ISOLATED
+                doubt = amplification * float((noise / units).max())
+                self._stable = space.linear or doubt < _ISOLATED
                 if not self._stable:
                     errors, noise = np.maximum(errors, units), units
         # A derivative may be unresolved and still not matter: then the change is smaller.

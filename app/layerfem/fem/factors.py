@@ -43,11 +43,13 @@ class Workspace:
 
     def __init__(self, starts: Array, columns: Array) -> None:
         size, self.lengths = len(starts) - 1, np.diff(starts)
-        self.entries, self.arrays = np.zeros(len(columns)), np.zeros((2, size))
+        self.entries = np.zeros(len(columns))
+        self.arrays: Array = np.zeros((2, size))
         rows = np.array(starts, PETSc.IntType), np.array(columns, PETSc.IntType), self.entries
         self.matrix = PETSc.Mat().createAIJWithArrays((size, size), rows, comm=PETSc.COMM_SELF)
         self.solution, self.load = (
-            PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in self.arrays
+            PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)  # type: ignore[arg-type]
+            for array in self.arrays
         )
         self.trial, self._factors = np.cos(np.arange(size)), dict[str, PETSc.PC]()
 

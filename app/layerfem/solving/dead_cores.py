@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from layerfem.expressions.symbols import Unknown, X, Y, nodes_in, number, parame
 from layerfem.expressions.tape import Tape
 from layerfem.fem.function import DiscreteFunction
 from layerfem.options import SolverOptions
+from layerfem.problem.model import Model
 from layerfem.problem.problem import Problem
 from layerfem.result import Output
 from layerfem.solution import Solution
@@ -80,9 +82,16 @@ def solve_kinetics(problem: Problem, options: SolverOptions, start: Solution | N
 
 def _powers(problem: Problem) -> Powers:
     """The fractional powers and the switches of the unknowns' values, outside the fluxes."""
-    nodes = list(nodes_in(*(equation.lower for equation in problem.model.equations)))
+    nodes = _powers_and_cases(problem.model)
     found = {node: power for node in nodes if (power := _as_power(problem, node))}
     return found | {node: switch for node in nodes if (switch := _as_switch(node))}
+
+
+@lru_cache(maxsize=16)
+def _powers_and_cases(model: Model) -> list[Expr]:
+    kinds = classes.Sqrt | classes.Power | classes.Conditional
+    nodes = nodes_in(*(equation.lower for equation in model.equations))
+    return [node for node in nodes if isinstance(node, kinds) and variables_in(node) - {X, Y}]
 
 
 def _as_power(problem: Problem, node: Expr) -> Power | None:

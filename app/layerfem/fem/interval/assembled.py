@@ -265,8 +265,8 @@ class AssembledJacobian:
         """The shares of an end's weak rows, and the derivatives of n (B - share F) there."""
         system, equations = self.system, self.system.equations
         if system.kernels and (found := system.kernels.end_partials(u, end)):
-            terms = {Entry(0, 0, order): value for order, value in enumerate(found[1:]) if value}
-            return np.array(found[:1]), terms
+            own = {Entry(0, 0, order): value for order, value in enumerate(found[1:]) if value}
+            return np.array(found[:1]), own
         with system.arithmetic.active():
             where, state = system.at_end(u, end, DOUBLES)
         shares = np.zeros(len(u))

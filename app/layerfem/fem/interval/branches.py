@@ -3,18 +3,21 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
 from layerfem.coefficients.equations import Equations, state_of
 from layerfem.errors import InputError
+from layerfem.expressions.algebra import variables_in
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
 from layerfem.expressions.evaluator import Coordinate
 from layerfem.expressions.intervals import INTERVALS, Interval
+from layerfem.expressions.symbols import ZERO, unknown
 from layerfem.fem.basis import Table, table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
-from layerfem.problem.compiled import Entry
+from layerfem.problem.compiled import CompiledModel, Entry
 from layergrid.grid import Floats, Grid
 
 _HUGE = 1e30  # Stands for any value of an unknown.
@@ -36,7 +39,9 @@ def gauss_table(w: Field) -> Table:
 def is_monotone(equations: Equations) -> bool:
     """Whether interval arithmetic shows that dg/du >= 0 in -k(x) u'' + g = 0, for all u and u'.
 
-    With linear conditions of the usual signs, there is then at most one solution.
+    With linear conditions of the usual signs, there is then at most one solution. With given values
+    at both ends, a term f(u)' in g may be left out: the difference of two solutions then solves
+    -k e'' + (β e)' + c e = 0, whose adjoint has the maximum principle.
     """
     compiled, pieces = equations.compiled, equations.breakpoints
     if equations.size > 1 or not all(t.linear for t in (compiled.fluxes, *compiled.conditions)):
@@ -52,7 +57,10 @@ def is_monotone(equations: Equations) -> bool:
         Interval.around(DOUBLES.zero, _HUGE),
     )
     data = evaluator.every_step(INTERVALS, [whole])
-    steps = evaluator.with_state(INTERVALS, data, dict.fromkeys(state, anything))
+    tube = dict.fromkeys(state, anything)
+    if _is_conservative(compiled):
+        tube[unknown(0, 1)] = Interval.point(0)
+    steps = evaluator.with_state(INTERVALS, data, tube)
     found = {
         e: steps[slot]
         for e, slot in zip(compiled.strong.derivatives, evaluator.tape.outputs, strict=True)
@@ -60,6 +68,14 @@ def is_monotone(equations: Equations) -> bool:
     c, minus_k = found.get(Entry(0, 0, 0), Interval.point(0)), found[Entry(0, 0, 2)]
     rising = (c.low >= 0) & (minus_k.high <= 0) | (c.high <= 0) & (minus_k.low >= 0)
     return compiled.weak.continuous and bool(np.all(rising))
+
+
+@lru_cache(maxsize=16)
+def _is_conservative(compiled: CompiledModel) -> bool:
+    """Whether the equation is -u'' + f(u)' + g(x, u) = 0, and no condition has a slope."""
+    speed = compiled.strong.derivatives.get(Entry(0, 0, 1), ZERO)
+    fixed = not any(Entry(0, 0, 1) in terms.derivatives for terms in compiled.conditions)
+    return fixed and compiled.plain_flux and variables_in(speed) <= {unknown(0, 0)}
 
 
 def loses_sign(equations: Equations, before: Field, after: Field) -> bool:

@@ -99,15 +99,13 @@ class IntervalGalerkin(Discretisation[Field]):
     def stiffness(self, w: Field) -> float:
         """The integral of (|b| + length (|c| + |g|/|w|))/k, for the stiffest equation."""
         equations, gauss = self.equations, table(1, ("gauss", 5))
-        cells = Cells(w.grid, DOUBLES, equations.breakpoints)
-        where = cells.coordinate(gauss)
-        state = start.state_in(w)(where)
+        where, state = start.at_five_points(equations, w)
         k, b, c = equations.coefficients(where, state)
         terms = equations.evaluator(equations.compiled.weak.values)(DOUBLES, [where], state)
         for i, size in enumerate(w.sizes):
             c[i] = np.abs(c[i]) + np.abs(terms[equations.size + i]) / (size or 1.0)
         return float(
-            (((np.abs(b) + equations.length * c) / k @ gauss.weights) @ cells.widths).max()
+            (((np.abs(b) + equations.length * c) / k @ gauss.weights) @ w.grid.widths).max()
         )
 
     @override

@@ -21,11 +21,11 @@ def largest_values(coefficients: Array) -> Array:
 
 def evaluation_rounding(field: Field) -> Array:
     """For each unknown: how far a computed and printed value may be from the field's own."""
-    coefficients = np.abs(to_floats(field.coefficients))
-    variation = np.abs(increments(to_floats(field.coefficients))).sum(axis=-1)
+    coefficients = to_floats(field.coefficients)
+    values, variation = np.abs(coefficients[..., :2]), np.abs(increments(coefficients)).sum(axis=-1)
     digits = field.arithmetic.digits
     unit = 4 * 10.0**-digits if digits else DOUBLES.epsilon
-    return unit * (3 * coefficients[..., :2].max(axis=-1) + 6 * variation).max(axis=-1)
+    return unit * (3 * values.max(axis=-1) + 6 * variation).max(axis=-1)
 
 
 def _common(first: Field, second: Field) -> tuple[Arithmetic, int]:
@@ -35,12 +35,12 @@ def _common(first: Field, second: Field) -> tuple[Arithmetic, int]:
 
 def distance_by_cell(first: Field, second: Field) -> Array:
     """By unknown and cell: an upper bound of the difference of two fields on one grid."""
-    arithmetic, degree = _common(first, second)
-    a, b = (
-        field.converted(arithmetic).with_degree(degree).coefficients for field in (first, second)
-    )
+    arithmetic, _ = _common(first, second)
+    lower, higher = sorted((first, second), key=lambda field: field.degree)
+    difference = arithmetic.array(higher.coefficients).copy()
     with arithmetic.active():
-        return largest_values(to_floats(a - b))
+        difference[..., : lower.degree + 1] -= arithmetic.array(lower.coefficients)
+        return largest_values(to_floats(difference))
 
 
 def distance(first: Field, second: Field) -> Array:
@@ -84,14 +84,14 @@ def truncate(
     unknown = errors + evaluation_rounding(whole)
     # A truncation is at most this far from w.
     modes = np.abs(to_floats(w.coefficients)).max(axis=(0, 1)) / np.arange(1, w.degree + 2)
-    reach = 4 * np.cumsum(modes[::-1])[::-1]
+    reach, sharp = (4 * modes[::-1].cumsum()[::-1]).tolist(), _SHARP * float(unknown.max())
     for degree in range(w.degree - 1, 2, -1) if (unknown <= allowed).all() else ():
-        if reach[degree + 1] < _SHARP * unknown.max():
+        if reach[degree + 1] < sharp:
             continue
         field = whole.with_degree(degree)
         known = distance(field, w)
         if (known + unknown > allowed).any():
             break
-        if known.max() >= _SHARP * unknown.max():
+        if known.max() >= sharp:
             return field, known + unknown, True
     return whole, unknown + (0 if whole is w else distance(whole, w)), False

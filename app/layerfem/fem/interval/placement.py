@@ -1,8 +1,10 @@
 """Placing nodes: a first mesh from the coefficients, and refinement of marked cells."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
@@ -97,20 +99,19 @@ def resolve_layers(
         wanted[layer.anchor, layer.side].append(distances)
     index, offsets = grid.index.tolist(), grid.offsets.tolist()
     for (anchor, side), sequences in wanted.items():
-        own = side * grid.offsets[grid.index == anchor]
-        taken = own[own > 0].tolist()
+        taken = [side * d for i, d in zip(index, offsets, strict=True) if i == anchor]
+        taken = [d for d in taken if d > 0]
         for distances in sorted(sequences):
-            fresh = [
-                d
-                for before, d in zip([0.0, *distances], distances, strict=False)
-                if not any(
-                    abs(d - other) < min(0.4 * (d - before), (_CLOSEST_RATIO - 1) * d)
-                    for other in taken
-                )
-            ]
+            fresh, taken = [], sorted(taken)
+            for before, d in pairwise([0.0, *distances]):
+                near = min(0.4 * (d - before), (_CLOSEST_RATIO - 1) * d)
+                if bisect_right(taken, d - near) >= bisect_left(taken, d + near):
+                    fresh.append(d)
             taken += fresh
             index += [anchor] * len(fresh)
             offsets += [side * d for d in fresh]
+    if len(index) == len(grid.index):
+        return grid
     grid = Grid.from_offsets(grid.anchors, index, offsets)
     # Refinement may have carried a neighbouring anchor's nodes in among the new ones.
     return grid if (grid.widths > 0).all() else grid.union(grid)

@@ -19,6 +19,7 @@ from layerfem.expressions.tape import Tape
 from layerfem.fem.basis import Table, increments, table
 from layerfem.fem.interval.cells import Cells
 from layerfem.fem.interval.field import Field
+from layerfem.fem.interval.kernels import kernels_for
 from layerfem.mesh.resolution import Resolution, resolve
 from layergrid import Grid
 
@@ -176,7 +177,14 @@ def unseen_cells(equations: Equations, w: Field) -> Array:
     """The cells in which a nonlinear term may have a peak that dwarfs all of its samples."""
     if equations.compiled.linear:
         return np.zeros(w.grid.cells, dtype=bool)
-    return hidden_peaks(equations, equations.compiled.weak.values, w)
+    tape = equations.compiled.weak.values
+    if degree_of(tape, 1) > _MILD_DEGREE and w.arithmetic is DOUBLES:
+        kernels = kernels_for(equations, w.grid, w.degree)
+        if kernels and kernels.encloses:
+            along, ranges = kernels.remainders(w.coefficients, seen_degree(w.degree))
+            if (along <= _UNRESOLVED * np.abs(ranges).max(axis=1)).all() and along.max() < np.inf:
+                return np.zeros(w.grid.cells, dtype=bool)
+    return hidden_peaks(equations, tape, w)
 
 
 def hidden_peaks(equations: Data, tape: Tape, w: Field) -> Array:

@@ -39,23 +39,32 @@ def obeys_maximum_principle(w: Field, jacobian: Linearisation) -> bool:
     L is stable, then z >= 0. If not, the eigenvalue of L v = λ m v lies in (-1, 0), and testing
     with its positive adjoint eigenfunction shows that z <= -1 somewhere.
     """
-    system = jacobian.system
-    equations, points = system.equations, gauss_table(w)
-    cells, samples = gauss_samples(equations, w)
+    system, points = jacobian.system, gauss_table(w)
+    equations, cells = system.equations, w.converted(DOUBLES).cells
     with DOUBLES.active():
-        where, state = cells.coordinate(points), state_of(samples)
-        found = equations.jacobian(equations.compiled.strong, DOUBLES, where, state)
-        k, c = -found[Entry(0, 0, 2)], found.get(Entry(0, 0, 0), 0.0)
+        k, c = _diffusion_and_reaction(system, w)
         weight = k / equations.length**2 + np.sign(k) * system.homotopy * np.abs(c)
-        weight = np.nan_to_num(np.broadcast_to(weight, samples.shape[1:]), posinf=0, neginf=0)
-        load = _load(weight, cells, points, jacobian)
-        for end in 0, 1:
+        load = _load(np.where(np.isfinite(weight), weight, 0.0)[None], cells, points, jacobian)
+        for end in (end for end in (0, 1) if jacobian.shares[end].any()):
             at, state = system.at_end(to_floats(w.coefficients), end, DOUBLES)
             own = equations.jacobian(equations.compiled.conditions[end], DOUBLES, at, state)
             robin = abs(own.get(Entry(0, 0, 0), 0.0)) * np.sign(own.get(Entry(0, 0, 1), 0.0))
             load[0, -end, end] += robin
         z = cells.sample(to_floats(jacobian.solve(load)), points, 0)
     return bool(z.min() >= -_CLEARLY_NEGATIVE * min(1.0, np.abs(z).max()))
+
+
+def _diffusion_and_reaction(system: WeakForm, w: Field) -> tuple[Floats, Floats]:
+    """K and c of the linearised equation, by cell and Gauss point."""
+    equations = system.equations
+    if system.kernels and equations.compiled.plain_flux:
+        partials = system.kernels.partials(w.coefficients)
+        if partials is not None:
+            return partials[0], partials[3]
+    cells, samples = gauss_samples(equations, w)
+    where, zero = cells.coordinate(gauss_table(w)), np.zeros(samples.shape[2:])
+    found = equations.jacobian(equations.compiled.strong, DOUBLES, where, state_of(samples))
+    return zero - found[Entry(0, 0, 2)], zero + found.get(Entry(0, 0, 0), 0.0)
 
 
 def has_stable_spectrum(w: Field, system: WeakForm) -> bool | None:

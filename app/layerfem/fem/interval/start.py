@@ -1,6 +1,6 @@
 """Where Newton's method starts: a straight line, the user's guess, or an earlier solution."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,9 @@ import numpy as np
 from layerfem.coefficients.equations import Equations, state_of
 from layerfem.coefficients.layers import State
 from layerfem.errors import InputError
-from layerfem.expressions.arithmetic import DOUBLES, Array
+from layerfem.expressions.arithmetic import DOUBLES, Array, to_floats
 from layerfem.expressions.evaluator import Coordinate, Evaluator
-from layerfem.expressions.symbols import X
+from layerfem.expressions.symbols import Symbol, X
 from layerfem.expressions.tape import Tape
 from layerfem.expressions.text import located
 from layerfem.fem.basis import table
@@ -62,7 +62,8 @@ def straight_lines(equations: Equations, level: float, *, slopes: bool) -> Field
         scale = np.abs(rows).max(axis=1) + 1e-300
         step = np.linalg.lstsq(rows / scale[:, None], defects.ravel() / scale)[0].reshape(size, 2)
         values -= step
-        if np.abs(step).max() <= 1e-12 * np.abs(values).max():
+        linear = all(terms.linear for terms in equations.compiled.conditions)
+        if linear or np.abs(step).max() <= 1e-12 * np.abs(values).max():
             break
     return Field(Grid.from_nodes(equations.interval), values[:, None, :])
 
@@ -73,25 +74,37 @@ def candidates(equations: Equations, grid: Grid, degree: int) -> Iterator[Field]
     Raises:
         InputError: If there is no such start.
     """
+    fields: Iterable[Field] = (line.on(grid, degree) for line in _distinct_lines(equations))
     if equations.compiled.guess is not None:
         fields = [from_guess(equations.problem, equations.compiled.guess, grid, degree)]
-    else:
-        choices = (0.0, True), (0.0, False), (1.0, False)
-        lines = [straight_lines(equations, level, slopes=slopes) for level, slopes in choices]
-        lines.append(Field(lines[-1].grid, lines[-1].coefficients + 1))
-        distinct = {line.coefficients.astype(np.float32).tobytes(): line for line in lines}
-        fields = [line.on(grid, degree) for line in distinct.values()]
-    where = Cells(fields[0].grid, DOUBLES, equations.breakpoints).coordinate(table(1, ("gauss", 5)))
-    errors = []
+    errors, found = [], False
     for field in fields:
         try:
-            equations.checked_coefficients(where, state_in(field)(where))
+            equations.checked_coefficients(*at_five_points(equations, field))
         except InputError as error:
             errors.append(error)
         else:
+            found = True
             yield field
-    if len(errors) == len(fields):
+    if not found:
         raise errors[0]
+
+
+def at_five_points(equations: Equations, w: Field) -> tuple[Coordinate, dict[Symbol, Array]]:
+    """The five Gauss points of each cell, and the state there."""
+    cells, points = Cells(w.grid, DOUBLES, equations.breakpoints), table(w.degree, ("gauss", 5))
+    derivatives = (cells.sample(to_floats(w.coefficients), points, order) for order in range(3))
+    return cells.coordinate(points), state_of(derivatives)
+
+
+def _distinct_lines(equations: Equations) -> Iterator[Field]:
+    seen = set()
+    for level, slopes, lift in (0.0, True, 0), (0.0, False, 0), (1.0, False, 0), (1.0, False, 1):
+        line = straight_lines(equations, level, slopes=slopes)
+        coefficients = line.coefficients + lift
+        if (key := coefficients.astype(np.float32).tobytes()) not in seen:
+            seen.add(key)
+            yield Field(line.grid, coefficients)
 
 
 def from_guess(problem: Problem, tape: Tape, grid: Grid, degree: int) -> Field:
