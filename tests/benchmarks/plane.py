@@ -109,7 +109,8 @@ def main():
             return {"layerfem": on_mesh(files[kind], cells), **peers}
 
         for case in options.cases or CASES:
-            kind, ranks = "variable" if case == "variable" else "constant", 1 + (case == "ranks")
+            kind = "variable" if case in ("variable", "ranks") else "constant"
+            ranks = 1 + (case == "ranks")
             for command in q1(kind, 16, ["icc"]).values():
                 run(command, ranks)
             if case == "accuracy":

@@ -97,7 +97,7 @@ class Inverse:
 
         first = nearly(load).ravel()
         size = np.abs(first).max()
-        if not 0 < size < np.inf:
+        if not self._floor * self._largest / _MAX_SPREAD < size < np.inf:
             return first.reshape(load.shape)
         self._largest = max(self._largest, size)
         rtol = min(_LOOSEST, max(self._accuracy, self._floor * self._largest / size))
@@ -106,7 +106,7 @@ class Inverse:
             raise SingularError
         return size * found.reshape(load.shape)
 
-    def _separable(self) -> FastInverse | None:
+    def _separable(self) -> Callable[[Floats], Floats] | None:
         """The inverse with a(x) + b(y) in the place of c, if that is near enough."""
         operator, (small, large) = self._operator, sorted(self._shape)
         if large > max(1500, 16 * small):  # Dense eigenvectors would cost more than they save.
@@ -131,7 +131,27 @@ class Inverse:
         x = Pencil(*matrices[0], shift)
         same = all(map(np.array_equal, *matrices))
         y = x if same else Pencil(*matrices[1], shift)
-        return FastInverse(x, y)
+        inverse = FastInverse(x, y)
+        if self._exact or spread <= _EXACT_SPREAD:
+            return inverse
+        weights = self._balance(parts, floors)
+        return lambda load: inverse(load * weights)
+
+    def _balance(self, parts: tuple[Floats, Floats], floors: list[Floats]) -> Floats:
+        """By node: the root of (a + b)/c.
+
+        Smooth errors are off by that ratio and rough ones not at all, so this halves the spread of
+        the logarithms.
+        """
+        rules, c = self._operator.rule.rules, self._operator.reaction
+        i, j = (
+            np.linspace(0, len(floor) - 1, rule.axis.size).round().astype(int)[free]
+            for rule, floor, free in zip(rules, floors, self._free, strict=True)
+        )
+        floor = floors[0][i, None] + floors[1][j]
+        c = np.broadcast_to(c, (len(floors[0]), len(floors[1])))[np.ix_(i, j)]
+        ratio = (parts[0][i, None] + parts[1][j] + floor) / (c + floor)
+        return np.sqrt(ratio.clip(1 / _MAX_SPREAD, _MAX_SPREAD))
 
     def _along(self, axis: int, reaction: Floats) -> tuple[Floats, Floats]:
         operator, free = self._operator, self._free[axis]
