@@ -159,3 +159,20 @@ def test_the_weisz_hicks_curve_against_shooting():
             for k in (1, 0.999, 1.001)
         )
         assert abs(phi - there) < 1e-9 and (before - there) * (after - there) > 0
+
+
+@pytest.mark.parametrize("rate", ["where(u > 0, 50, 0)", "50*sign(u)"])
+def test_a_rate_of_order_zero_has_a_dead_core(rate):
+    problem = lf.Problem(equation=f"u'' = {rate}", boundary=["u'(0) = 0", "u(1) = 1"])
+    solution, x = lf.solve(problem, tol=1e-6), np.linspace(0, 1, 401)
+    assert solution.converged and solution.guarantee == "estimate"
+    assert np.abs(solution(x) - 25 * np.maximum(x - 0.8, 0) ** 2).max() <= solution.error
+
+
+def test_a_large_given_flux_is_raised_in_steps():
+    """Gouy and Chapman's layer: u'(0) = -2 sinh(u(0)/2)."""
+    problem = lf.Problem(
+        equation="u'' = sinh(u)", boundary=["u'(0) = -1000", "u(60) = 0"], domain=(0, 60)
+    )
+    solution = lf.solve(problem)
+    assert solution.converged and abs(solution(0) - 2 * np.arcsinh(500)) <= solution.error

@@ -230,3 +230,56 @@ def test_the_limit_on_steps_leaves_the_solution_so_far(monkeypatch):
 def test_refusals(equation, keys, options, message):
     with pytest.raises(lf.InputError, match=message):
         lf.solve(in_time(equation, **keys), **options)
+
+
+def test_a_fisher_front_over_forty_growth_times():
+    problem = in_time(
+        "u_t = u_xx + 6*u*(1 - u)",
+        ["u = U"],
+        "U",
+        7,
+        domain=(-5, 150),
+        define={"U": "1/(1 + exp(x - 5*t))^2"},
+    )
+    solution, x = lf.solve(problem, tol=1e-5), np.linspace(-5, 150, 1000)
+    assert solution.converged and solution.guarantee == "estimate"
+    assert np.abs(solution(x, 7) - 1 / (1 + np.exp(x - 35)) ** 2).max() <= solution.error
+
+
+def test_the_estimate_covers_what_leaks_ahead_of_a_fisher_front():
+    problem = in_time(
+        "u_t = u_xx + u*(1 - u)", ["u_x = 0"], "where(x < 10, 1, 0)", 24, domain=(0, 300)
+    )
+    solution = lf.solve(problem, tol=1e-4)
+    # By the linearised equation, u < 1e-15 there.
+    assert solution.converged
+    assert np.abs(solution(np.linspace(90, 300, 2000), 24)).max() <= solution.error
+
+
+def test_an_error_that_blows_up_is_not_called_a_blow_up():
+    """u = 1 + sin(t)/2 is unstable, and whatever leaves it blows up."""
+    problem = in_time(
+        "u_t = u_xx + cos(t)/2 + 20*(u - U)*(1 + (u - U)^2)",
+        ["u_x = 0"],
+        "U",
+        4,
+        define={"U": "1 + sin(t)/2"},
+    )
+    solution = lf.solve(problem, tol=1e-4)
+    assert not solution.converged and "magnifies" in solution.reason
+    end = float(solution.times[-1])
+    assert abs(solution(0.5, end) - 1 - math.sin(end) / 2) <= solution.error < 1e-3
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_a_rate_of_half_order_uses_all_up(tol):
+    problem = in_time("c_t = c_xx - sqrt(c)", ["c_x = 0"], "1", 3, outputs={"left": "integral(c)"})
+    solution, t = lf.solve(problem, tol=tol), np.linspace(0, 3, 601)
+    assert solution.converged and solution.guarantee == "estimate"
+    assert np.abs(solution(0.5, t) - np.maximum(1 - t / 2, 0) ** 2).max() <= solution.error
+    assert abs(solution.outputs["left"][-1].value) <= solution.outputs["left"][-1].error
+
+
+def test_a_root_that_stays_positive_keeps_its_bound():
+    solution = lf.solve(in_time("c_t = c_xx - sqrt(c)", ["c_x = 0"], "1"))
+    assert_values(solution, {(0.5, 1): 0.25})

@@ -200,3 +200,23 @@ def test_a_table_with_a_point_in_the_plane(tmp_path, capsys):
     head, *rows = (line.split(",") for line in table.read_text().splitlines())
     values = [float(row[head.index("u(0.5:0.25)")]) for row in rows]
     assert values == pytest.approx([0.125, 0.25], abs=1e-8)
+
+
+def explosion(dimension):
+    return lf.Problem(
+        equation=f"u'' + {dimension - 1}*u'/x + d*exp(u) = 0",
+        boundary=["u'(0) = 0", "u(1) = 0"],
+        parameters={"d": 1},
+    )
+
+
+def test_a_wanted_value_on_a_fold_is_a_row():
+    curve = lf.sweep(explosion(2), d="1..3", points=3)
+    (row,) = (row for row in curve.rows if abs(row.problem.parameter_values["d"] - 2) < 1e-9)
+    assert curve.converged and abs(row(0) - math.log(4)) <= row.error
+
+
+def test_a_spiral_of_folds_ends_with_a_note():
+    curve = lf.sweep(explosion(3), d="1..4", points=2, tol=1e-5)
+    assert "winds round d = 2" in curve.notes[0] and len(curve.folds) == 6
+    assert curve.folds[0].problem.parameter_values["d"] == pytest.approx(3.32199, abs=1e-4)

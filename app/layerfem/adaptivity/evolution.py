@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from layerfem.adaptivity.goal import Goal
-from layerfem.adaptivity.local_error import Accuracy
+from layerfem.adaptivity.local_error import Accuracy, growth_rates
 from layerfem.adaptivity.marching import KEEP_BELOW, March, Stopped
 from layerfem.coefficients.transient import TransientEquations
 from layerfem.errors import SolverError
@@ -30,7 +30,14 @@ _COARSEST = 1e-6
 _RESERVE = 0.2
 _SURVEY = 1e-3
 _MAX_PASSES = 5
+_MAGNIFYING = 3.0
+_NO_DIGITS = 0.1  # An error, over the size of the solution so far.
 _BEFORE_BLOW_UP = 1e-3  # The share of the time that is left out before a blow-up.
+
+_MAGNIFIES = (
+    "double precision does not reach the tolerance, since the problem magnifies small errors or the"
+    " tolerance is near rounding; loosen it, or shorten the time"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +47,7 @@ class Evolved:
     Attributes:
         obstacle: Why the errors are only estimates; empty if they are bounds.
         failure: Why the goal was missed; empty if it was met.
-        richer: A solution of higher degrees on the same meshes, if one was computed.
+        richer: A solution of higher degrees, if one was computed.
     """
 
     history: History
@@ -101,16 +108,30 @@ def evolve(equations: TransientEquations, goal: Goal, report: Report | None = No
 
 @np.errstate(all="ignore")
 def enriched(equations: TransientEquations, history: History) -> History:
-    """The solution of higher degrees on the same meshes, as far as Newton's method finds it."""
+    """The solution of higher degrees, as far as Newton's method finds it.
+
+    What leaks through a wide cell falls only like 1/degree. So where such errors grow, the cells
+    are halved too.
+    """
     before, slabs = initial_profile(equations), []
+    halved = _growth(equations, history.slabs) > _MAGNIFYING
     with suppress(SolverError):
-        for slab in history.slabs:
+        for slab in map(Slab.halved, history.slabs) if halved else history.slabs:
             rule = radau(slab.stages + 2)
             system = StepSystem(equations, slab.mesh, slab.degree + 4, rule, before)
             u = newton(system, system.coefficients(slab), accuracy=_FINEST, keep_below=KEEP_BELOW).u
             slabs.append(system.function(u))
             before = profile_of(slabs[-1].end)
     return replace(history, slabs=slabs)
+
+
+def _growth(equations: TransientEquations, slabs: Sequence[Slab]) -> float:
+    """The logarithm of about the most by which the reaction magnifies errors."""
+    exponent = 0.0
+    for slab in slabs:
+        system = StepSystem(equations, slab.mesh, slab.degree, radau(1), profile_of(slab.end))
+        exponent += slab.mesh.length * max(float(growth_rates(system).max()), 0.0)
+    return exponent
 
 
 def _expected_sizes(equations: TransientEquations) -> Floats:
@@ -146,11 +167,7 @@ def _estimated(equations: TransientEquations, history: History, obstacle: str) -
 def _unreached(found: Evolved, goal: Goal) -> Evolved:
     if (found.errors <= np.maximum(goal.allowed(found.history), 1e-300)).all():
         return found
-    return replace(
-        found,
-        failure="double precision does not reach the tolerance, since the problem magnifies small"
-        " errors or the tolerance is near rounding; loosen it, or shorten the time",
-    )
+    return replace(found, failure=_MAGNIFIES)
 
 
 def _so_far(march: March, stop: Stopped, goal: Goal, obstacle: str) -> Evolved:
@@ -170,8 +187,15 @@ def _so_far(march: March, stop: Stopped, goal: Goal, obstacle: str) -> Evolved:
         up_to, failed = in_time.bound(equations, slabs, allowed)
         if not failed and (up_to[-1] <= allowed).all():
             return Evolved(history, up_to[-1], failure=failure)
-    found = _estimated(equations, history, obstacle or in_time.GROWS)
-    return replace(found, failure=failure)
+    richer, obstacle = enriched(equations, history), obstacle or in_time.GROWS
+    up_to = in_time.two_level(equations, slabs, richer.slabs)
+    sizes = np.maximum.accumulate([slab.sizes for slab in slabs])
+    if stop.blow_up and not (up_to[-1] <= _NO_DIGITS * sizes[-1]).all():
+        # It is the error that blew up.
+        kept = max(int((up_to <= goal.atol + goal.tol * sizes).all(axis=1).argmin()), 1)
+        history, up_to = History(slabs[:kept], _end_of(slabs[:kept])), up_to[:kept]
+        failure = f"{_MAGNIFIES}; the solution is given up to t = {float(history.end):.7g}"
+    return Evolved(history, up_to[-1], obstacle, failure)
 
 
 def _end_of(slabs: Sequence[Slab]) -> Fraction:

@@ -16,6 +16,7 @@ from layergrid.grid import Floats
 
 _GARBAGE = 1e-3
 _CONVECTIVE = 30.0  # Cells that the flow crosses in a step.
+_HARMLESS_GROWTH, _HOPELESS_GROWTH = 5.0, 300.0  # Exponents.
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,18 @@ class Trial(NamedTuple):
     convective: bool
 
 
+def growth_rates(system: StepSystem) -> Floats:
+    """By unknown and cell: the rate -c/a at which the reaction magnifies a small error."""
+    _, _, c, a = system.scales[:, :, -1]
+    return np.divide(-c, a, out=np.zeros_like(c), where=a != 0)
+
+
+def counted_sizes(own: Floats, units: Floats, exponents: Floats) -> Floats:
+    """What errors are relative to: also small values, if they will grow, as before a front."""
+    excess = np.where(exponents < _HOPELESS_GROWTH, exponents - _HARMLESS_GROWTH, 0.0)
+    return np.clip(own, units * np.exp(-np.maximum(excess, 0.0)), units)
+
+
 def judge(system: StepSystem, slab: Slab, accuracy: Accuracy, sizes: Floats) -> Trial:
     """The last modes in x, and the jump at the start, against an accuracy and against rounding."""
     equations, mesh, units = system.equations, slab.mesh, sizes[:, None]
@@ -84,7 +97,9 @@ def judge(system: StepSystem, slab: Slab, accuracy: Accuracy, sizes: Floats) -> 
     noise = amplitudes(own[:, -1]) * thinness + places * (X in equations.varies_with)
     if T in equations.varies_with:
         noise += 4 * mesh.finish / mesh.length * amplitudes(slab.modes[:, 1]) * thinness
-    allowed = accuracy.space * units * thinness + 2 * DOUBLES.epsilon * noise
+    left = 0.0 if equations.linear else float(equations.span[1] - mesh.origin) - mesh.begin
+    local = counted_sizes(amplitudes(own).max(axis=1), units, left * growth_rates(system))
+    allowed = accuracy.space * local * thinness + 2 * DOUBLES.epsilon * noise
     spills = remeshing.spills(slab, own[:, -1]) * np.array(equations.diffuses)[:, None]
     in_space = np.maximum(remeshing.tails(own).max(axis=1), spills) / allowed
 

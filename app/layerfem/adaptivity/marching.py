@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from layerfem.adaptivity import motion, remeshing
-from layerfem.adaptivity.local_error import Accuracy, Trial, judge
+from layerfem.adaptivity.local_error import Accuracy, Trial, counted_sizes, growth_rates, judge
 from layerfem.adaptivity.remeshing import MAX_STEP_CELLS
 from layerfem.coefficients.breakpoints import at_places
 from layerfem.coefficients.equations import state_of
@@ -237,11 +237,14 @@ class March:
         return np.maximum(np.maximum(sizes, self.accuracy.sizes), 1e-290)
 
     def _at_start(self, w: Field) -> Floats:
-        units = self._units(w.sizes)[:, None]
-        noise = 2 * DOUBLES.epsilon * amplitudes(w.coefficients)
-        return (
-            self.accuracy.space / 2 * units + noise + initial_rounding(self.equations, w.grid) / 8
-        )
+        equations, own = self.equations, amplitudes(w.coefficients)
+        units, (start, end) = self._units(w.sizes)[:, None], equations.span
+        if not equations.linear:
+            mesh = MovingMesh.fixed(w.grid, start, 0.0, float(end - start))
+            system = StepSystem(equations, mesh, w.degree, radau(1), profile_of(w))
+            units = counted_sizes(own, units, mesh.length * growth_rates(system))
+        noise = 2 * DOUBLES.epsilon * own + initial_rounding(equations, w.grid) / 8
+        return self.accuracy.space / 2 * units + noise
 
     def _check_limits(self, mesh: MovingMesh) -> None:
         if len(self.slabs) >= MAX_STEPS or self._bytes > MAX_HISTORY_BYTES:

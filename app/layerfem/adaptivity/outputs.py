@@ -1,6 +1,6 @@
 """Tightening the goal of the adaptive loop until every output meets the tolerance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -126,3 +126,13 @@ def _compared(
         names = unmet(outputs, goal).keys() - unmet(sharper, goal).keys()
         return {name: sharper[name] for name in names if outputs[name].guarantee in kinds}
     return {}
+
+
+def least_accurate(outputs: Mapping[str, list[Output]]) -> dict[str, Output]:
+    """The least accurate of each series, with its largest value: the tolerance goes by that."""
+    return {
+        name: replace(
+            max(series, key=lambda o: o.error or 0.0), value=max(abs(o.value) for o in series)
+        )
+        for name, series in outputs.items()
+    }

@@ -133,12 +133,14 @@ def _bound(
 def two_level(
     equations: TransientEquations, slabs: Sequence[Slab], richer: Sequence[Slab]
 ) -> Floats:
-    """By step and unknown: the estimate from a solution of higher degrees on the same meshes."""
+    """By step and unknown: the estimate from higher degrees, on the same or on halved cells."""
     errors = np.full((len(slabs), equations.size), np.inf)
     for n, (slab, better) in enumerate(zip(slabs, richer, strict=False)):
-        difference = better.modes.copy()
-        difference[:, : slab.stages, :, : slab.degree + 1] -= slab.modes
-        values = Slab(slab.mesh, difference).coefficients(sample_times(better))
+        difference, own = better.modes.copy(), slab
+        if better.mesh.cells > slab.mesh.cells:
+            own = slab.halved()
+        difference[:, : slab.stages, :, : slab.degree + 1] -= own.modes
+        values = Slab(own.mesh, difference).coefficients(sample_times(better))
         distance = np.abs(values @ sampling_table(better.degree).derivatives[0]).max(axis=(1, 2, 3))
         errors[n] = _TWO_LEVELS * distance + SlabResidual(equations, slab).rounding
     return np.maximum.accumulate(errors)

@@ -11,14 +11,14 @@ from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from ufl import classes
 from ufl.core.expr import Expr
 
 from layerfem.adaptivity.goal import Goal
-from layerfem.adaptivity.outputs import shortfall
+from layerfem.adaptivity.outputs import least_accurate, shortfall
 from layerfem.errors import InputError, LayerfemError, SolverError
 from layerfem.expressions.algebra import NOUGHT, UNIT, variables_in
 from layerfem.expressions.arithmetic import DOUBLES, to_floats
@@ -29,6 +29,7 @@ from layerfem.expressions.parameters import Parameters
 from layerfem.expressions.symbols import Unknown, X, Y, nodes_in, number, parameter, unknown
 from layerfem.expressions.tape import Tape
 from layerfem.fem.function import DiscreteFunction
+from layerfem.fem.interval.history import History
 from layerfem.options import SolverOptions
 from layerfem.problem.model import Model
 from layerfem.problem.problem import Problem
@@ -57,12 +58,19 @@ _REASON = "a rate of an order below 1 was smoothed where it reaches zero, ever m
 _RATIO, _SMALLEST_RATIO = 16.0, 2.0  # Of two successive widths.
 _SHARE = 1 / 8  # Of the tolerance, for each solve.
 _MOST_SOLVES = 40
+_RATIO_IN_TIME, _MOST_MARCHES = 4.0, 3
+_SURVEYED = 1e-3  # A width, over the size of the base.
 
 
 def solve_kinetics(problem: Problem, options: SolverOptions, start: Solution | None) -> Solution:
     """Solve a problem as it stands, and if that fails on a fractional power, with it smoothed."""
-    steady = not (problem.model.time or options.certify or options.mesh is not None)
-    if not (steady and (powers := _powers(problem := problem.current()))):
+    adaptive = not options.certify and options.mesh is options.steps is options.stepper is None
+    if not (adaptive and (powers := _powers(problem := problem.current()))):
+        return solver_for(problem, options).solve(start)
+    if problem.model.time:
+        with suppress(LayerfemError):  # Where a core opens, the steps take long to fail.
+            if start is None and (limit := _in_time(problem, options, powers)) is not None:
+                return limit
         return solver_for(problem, options).solve(start)
     if start is None and any(power.exponent is NOUGHT for power in powers.values()):
         with suppress(LayerfemError):  # At a switch, Newton's method takes long to fail.
@@ -149,9 +157,7 @@ def _smoothed(problem: Problem, powers: Powers) -> Callable[[float], Problem]:
 
 def _in_the_limit(problem: Problem, options: SolverOptions, powers: Powers) -> Solution:
     smoothed, goal = _smoothed(problem, powers), Goal(options.tol, options.atol, options.digits)
-    first = solver_for(smoothed(1.0), replace(options, tol=1e-4, digits=None)).solve(None)
-    bases = _sampled(first, *(power.base for power in powers.values()))
-    size = float(min(filter(None, np.abs(bases).max(axis=1)), default=1.0))
+    first, size, _ = _survey(smoothed(1.0), options, powers)
     width, ratio, last, best = size * _RATIO, _RATIO, first, None
     for _ in range(_MOST_SOLVES):
         # The error must stay well below the width, or the solution would wiggle across it.
@@ -172,6 +178,45 @@ def _in_the_limit(problem: Problem, options: SolverOptions, powers: Powers) -> S
     if _is_driven_negative(best, powers, _RATIO * (width + (best.error or 0.0))):
         raise SolverError("the base of a fractional power becomes negative")
     return best
+
+
+def _survey(
+    smoothed: Problem, options: SolverOptions, powers: Powers
+) -> tuple[Solution, float, float]:
+    """A rough solution, the size of the smallest base, and the least share of its size in any."""
+    rough = solver_for(smoothed, replace(options, tol=1e-4, digits=None)).solve(None)
+    bases = _sampled(rough, *(power.base for power in powers.values()))
+    sizes = np.abs(bases).max(axis=1)
+    least = (bases.min(axis=1) / np.where(sizes > 0, sizes, 1.0)).min()
+    return rough, float(min(filter(None, sizes), default=1.0)), float(least)
+
+
+def _in_time(problem: Problem, options: SolverOptions, powers: Powers) -> Solution | None:
+    """The same, unless no base comes near zero. No solve helps the next, so there are few."""
+    smoothed, goal = _smoothed(problem, powers), Goal(options.tol, options.atol)
+    size = _survey(smoothed(1.0), options, powers)[1]
+    last, size, least = _survey(smoothed(_SURVEYED * size), options, powers)
+    if least > 10 * _SURVEYED or not last.converged:
+        return None
+    width = min(goal.tol * size + goal.atol, _SURVEYED * size) / 2
+    finer = replace(options, tol=_SHARE * options.tol, atol=_SHARE * options.atol)
+    last, best = solver_for(smoothed(width), finer).solve(None), None
+    for _ in range(_MOST_MARCHES):
+        solution = solver_for(smoothed(width := width / _RATIO_IN_TIME), finer).solve(None)
+        if not all(_reaches_the_end(each) for each in (last, solution)):
+            return best
+        best = _with_change(problem, solution, last, 4 / (_RATIO_IN_TIME - 1), goal)
+        if best.converged or not (last := solution).converged:
+            break
+    slack = _RATIO * (width + (solution.error or 0.0))
+    return None if _is_driven_negative(solution, powers, slack) else best
+
+
+def _reaches_the_end(solution: Solution) -> bool:
+    return (
+        solution.problem.time is not None
+        and cast(History, solution.field).end == solution.problem.time[1]
+    )
 
 
 def _from(solver: Solver[DiscreteFunction], last: Solution) -> Solution:
@@ -200,7 +245,9 @@ def _is_driven_negative(solution: Solution, powers: Powers, slack: float) -> boo
     an outflow at a wall, under which the given problem has no dead core.
     """
     model, error = solution.problem.model, solution.error or 0.0
-    length = float(np.ptp(_sampled(solution, *(X, Y)[: model.dimension]), axis=1).max())
+    places = _sampled(solution, *(X, Y)[: model.dimension])
+    length = float(np.ptp(places, axis=1).max())
+    at_ends = np.isin(places[0], [places[0].min(), places[0].max()]) & (model.dimension == 1)
     for base in {power.base for power in powers.values()}:
         u = min((s for s in variables_in(base) if isinstance(s, Unknown)), key=repr)
         slope, order = partial(base, u), model.orders[u.index]
@@ -215,12 +262,15 @@ def _is_driven_negative(solution: Solution, powers: Powers, slack: float) -> boo
         with DOUBLES.active():
             fall = sink / diffusion * length**order
             fall = np.sign(factor) * fall if order == 2 else np.abs(fall) * (model.orders == (1,))
-        if model.dimension == 1:
-            fall[[0, -1]] = np.fmax(fall, np.abs(outflow) * length)[[0, -1]]
+        fall[at_ends] = np.fmax(fall, np.abs(outflow) * length)[at_ends]
         below = values < -DOUBLES.epsilon * np.abs(_sampled(solution, slope * u)[0])
         if values.min() < -slack or (fall[below] > error).any():
             return True
     return False
+
+
+def _listed(output: Output | list[Output]) -> list[Output]:
+    return [output] if isinstance(output, Output) else output
 
 
 def _with_change(
@@ -237,13 +287,17 @@ def _with_change(
         changes, [abs(constants[n] - last.unknown_parameters[n]) for n in constants]
     )
     errors = np.array(list(solution.errors.values())) + factor * changes
-    outputs = {}
-    for (name, new), old in zip(solution.outputs.items(), last.outputs.values(), strict=True):
-        assert isinstance(new, Output) and isinstance(old, Output)
-        error = (new.error or 0.0) + factor * abs(new.value - old.value)
-        outputs[name] = Output(new.value, error, "estimate")
+
+    def widened(new: Output, old: Output) -> Output:
+        return Output(new.value, (new.error or 0) + factor * abs(new.value - old.value), "estimate")
+
+    series = {
+        name: list(map(widened, _listed(own), _listed(last.outputs[name])))
+        for name, own in solution.outputs.items()
+    }
+    outputs = {name: own if problem.model.time else own[0] for name, own in series.items()}
     sizes = np.append(solution.field.sizes, np.abs(list(constants.values())))
-    failure = shortfall(outputs, goal)
+    failure = shortfall(least_accurate(series), goal)
     if (errors > goal.atol + goal.tol * sizes).any():
         failure = "the smoothing cannot be made narrow enough; loosen the tolerance"
     return replace(
@@ -251,7 +305,7 @@ def _with_change(
         problem=problem,
         error=float(errors[: len(problem.unknowns)].max()),
         errors=dict(zip(solution.errors, errors.tolist(), strict=True)),
-        outputs=dict(outputs),
+        outputs=outputs,
         guarantee="estimate",
         converged=not failure,
         reason="; ".join(filter(None, [failure, _REASON])),

@@ -16,12 +16,14 @@ from layerfem.expressions.symbols import (
     X,
     Y,
 )
+from layerfem.fem.interval.history import History
 from layerfem.solution import Solution
 
 type Samples = dict[Symbol, Array]
 """The coordinates of some points."""
 
 _TIMES = 33  # At which a problem in time is sampled, besides those that were asked for.
+_STEPS = 100  # The most ends of steps that are added to those.
 
 
 def samples_of(solution: Solution) -> Iterator[Samples]:
@@ -31,6 +33,9 @@ def samples_of(solution: Solution) -> Iterator[Samples]:
         start, end = (Fraction(time) for time in span)
         times = [start + (end - start) * Fraction(k, _TIMES - 1) for k in range(_TIMES)]
         times += solution.times or ()
+        if isinstance(solution.field, History):  # Short steps crowd where something happens.
+            instants = solution.field.instants
+            times += instants[1 :: 1 + len(instants) // _STEPS]
     for time in times:
         for columns, _ in solution.field.snapshot(time).samples():
             samples = {s: to_floats(column) for s, column in zip((X, Y), columns, strict=False)}

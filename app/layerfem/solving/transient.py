@@ -10,7 +10,7 @@ import numpy as np
 
 from layerfem.adaptivity.evolution import Evolved, enriched, evolve
 from layerfem.adaptivity.goal import Goal
-from layerfem.adaptivity.outputs import shortfall, unmet
+from layerfem.adaptivity.outputs import least_accurate, shortfall, unmet
 from layerfem.coefficients.transient import TransientEquations, transient_equations
 from layerfem.errors import InputError, SolverError
 from layerfem.estimators.outputs import measure
@@ -148,7 +148,7 @@ class TransientSolver:
                         pairs = zip(outputs[name], better, strict=True)
                         outputs[name] = [min(pair, key=lambda o: o.error or 0.0) for pair in pairs]
         solution.outputs = dict(outputs)
-        if solution.converged and (failure := shortfall(_flat(outputs), self.goal)):
+        if solution.converged and (failure := shortfall(least_accurate(outputs), self.goal)):
             solution.converged = False
             solution.reason = "; ".join(filter(None, [failure, solution.reason]))
 
@@ -228,13 +228,3 @@ def _measured(
         for name, output in measured.items():
             outputs[name].append(output)
     return outputs
-
-
-def _flat(outputs: Outputs) -> dict[str, Output]:
-    """The least accurate of each output, with its largest value: the tolerance goes by that."""
-    return {
-        name: replace(
-            max(series, key=lambda o: o.error or 0.0), value=max(abs(o.value) for o in series)
-        )
-        for name, series in outputs.items()
-    }

@@ -34,6 +34,8 @@ type F = DiscreteFunction
 _PACE = Pace(first=0.2, longest=1.0, change=0.25, move=0.03)
 _LINEAR_LENGTH = 4.0  # In s, of a range that is not taken logarithmically.
 _MOST_STEPS = 1000
+_SPIRAL_FOLDS = 6
+_SAME_VALUE = 1e-12
 _STEEP_RATE, _STEEP_GROWTH = 1e-5, 1.3  # Such growth at so small a rate shows an asymptote.
 
 
@@ -85,6 +87,12 @@ def _short(value: float, gap: float) -> Fraction:
     return next(near)
 
 
+def _is_spiral(turns: list[float]) -> bool:
+    """Whether each of the last folds lies far nearer to the one before, as for a burning sphere."""
+    gaps = np.abs(np.diff(turns[-_SPIRAL_FOLDS:]))
+    return len(turns) >= _SPIRAL_FOLDS and bool((gaps[1:] < gaps[:-1] / 2).all())
+
+
 class Found(NamedTuple):
     """A row or a fold, and the share of the range that lies behind it."""
 
@@ -125,22 +133,28 @@ class Curve:
             self.note = f"The branch could not be followed ({error})."
             return
         held: list[Point[F]] = []  # Steps since the last row, which are rows if a fold is near.
-        near_fold, sizes = False, branch.point.w.sizes
+        near_fold, sizes, turns = False, branch.point.w.sizes, list[float]()
         for _ in range(_MOST_STEPS):
             rough.renew()
             before = branch.point
             if not branch.advance(0.0, span.length):
                 break
-            points = [before, branch.point]
+            points, on_fold = [before, branch.point], None
             if before.rate * branch.point.rate < 0:
                 points.insert(1, locate_fold(branch, before))
+                fold = self._fold(branch, before, points[1])
+                on_fold = self._wanted_at(fold.result)
+                turns.append(points[1].s)
             for leg, (first, second) in enumerate(pairwise(points), 2):
-                for wanted in self._between(first.s, second.s):
+                for wanted in (s for s in self._between(first.s, second.s) if s != on_fold):
                     yield self._row(self._wanted[wanted], branch, first, second)
                     held, near_fold = [], False
                 if leg < len(points):  # It ends at the fold, which may be an end of the step.
                     yield from (self._row(None, branch, point, point) for point in held)
-                    yield self._fold(branch, before, second)
+                    if on_fold is not None:  # There Newton's method alone would fail.
+                        self._reach(on_fold)
+                        yield fold._replace(is_fold=False)
+                    yield fold
                     held, near_fold = [], True
             point = branch.point
             self._reach(point.s)
@@ -155,6 +169,14 @@ class Curve:
                 self.lost = False
                 self.unreached = self.unreached if point.rate > 0 else []
                 return
+            if _is_spiral(turns):
+                value = float(span.value_at(turns[-1]))
+                self.note = (
+                    f"The branch winds round {span.name} = {value:.3g} in ever smaller folds, and"
+                    " was left there."
+                )
+                self.unreached, self.lost = [], False
+                return
             if point.s in self._wanted:
                 continue
             if near_fold or point.rate < 0:
@@ -166,6 +188,14 @@ class Curve:
 
     def _s_of(self, solution: Solution) -> float:
         return self._span.s_of(solution.problem.constant(self._span.name))
+
+    def _wanted_at(self, fold: Solution | Failure) -> float | None:
+        """The s of a wanted value that a fold lies on, to within its error."""
+        if isinstance(fold, Failure):
+            return None
+        value, error = fold.problem.constant(self._span.name), fold.errors[self._span.name]
+        near = error + _SAME_VALUE * abs(value)
+        return next((s for s, wanted in self._wanted.items() if abs(wanted - value) <= near), None)
 
     def _reach(self, s: float) -> None:
         self.unreached = [value for value in self.unreached if self._span.s_of(value) > s]

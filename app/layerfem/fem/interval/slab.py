@@ -107,6 +107,12 @@ class Slab:
             coefficients = coefficients[:, wide]
         return Field(grid, coefficients)
 
+    def halved(self) -> "Slab":
+        """The same function on halved cells."""
+        cells, flat = self.mesh.cells, self.modes.reshape(-1, *self.modes.shape[2:])
+        modes = Field(self.mesh.end, flat).split(2).reshape(*self.modes.shape[:2], 2 * cells, -1)
+        return Slab(self.mesh.cut(np.arange(cells), np.full(cells, 0.5)), modes)
+
     @cached_property
     def end(self) -> Field:
         """The function of x at the end."""

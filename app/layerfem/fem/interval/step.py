@@ -86,7 +86,7 @@ class StepSystem:
 
     @cached_property
     def scales(self) -> Floats:
-        """k, |b|, |c| and a of a u_t - k u_xx + b u_x + c u, as the moving nodes see it.
+        """k, |b|, c and a of a u_t - k u_xx + b u_x + c u, as the moving nodes see it.
 
         They are means by unknown, stage and cell, for the values before the step.
         """
@@ -101,7 +101,7 @@ class StepSystem:
                 for row, order in ((i, 1), (i, 0), (size + i, 1), (size + i, 0))
             )
             drift = b - in_flux - a * self._velocities / self._pace
-            for row, term in enumerate((k, np.abs(drift), np.abs(c), a)):
+            for row, term in enumerate((k, np.abs(drift), c, a)):
                 scales[row, i] = (term * self.gauss.weights).sum(axis=-1)
         return np.nan_to_num(scales, posinf=0.0, neginf=0.0)
 
