@@ -77,3 +77,15 @@ def test_refusals(facets, settings, cause):
     msh = mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
     with pytest.raises(lf.InputError, match=cause):
         lf.refine_to_layers(msh, facets, **{"width": 1e-3, "degree": 2} | settings)
+
+
+@pytest.mark.parametrize("kind", ["triangle", "quadrilateral"])
+def test_a_layer_is_held_up_to_the_walls_that_have_none(kind):
+    msh, width = mesh.create_unit_square(MPI.COMM_SELF, 2, 2, mesh.CellType[kind]), 1e-5
+    left = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
+    msh = lf.refine_to_layers(msh, left, width=width, degree=4)
+    u, finer = (fem.Function(fem.functionspace(msh, ("Lagrange", k))) for k in (4, 7))
+    u.interpolate(lambda x: np.exp(-x[0] / width))
+    finer.interpolate(u)
+    x = finer.function_space.tabulate_dof_coordinates()[:, 0]
+    assert np.abs(finer.x.array - np.exp(-x / width)).max() < 3e-4

@@ -164,3 +164,19 @@ def test_a_corner_layer_that_reaches_far_beyond_the_walls_layer():
 def test_manufactured_problems(seed):
     case = draw_case(seed)
     check(case.problem, case.exact, case.tol)
+
+
+@pytest.mark.parametrize("radial", ["(r*c_r)_r/r", "1/r*d/dr(r*dc/dr)", "c_rr + c_r/r"])
+def test_an_axis_in_any_spelling(radial):
+    def cylinder(on_axis):
+        return lf.Problem(
+            equation=f"{radial} + c_zz = 5*c",
+            domain=[[0, 1], [0, 1]],
+            boundary=["c = besseli(0, 2*r)*cosh(z) on r = 1 or z = 1", on_axis],
+        )
+
+    solution, r = lf.solve(cylinder("c_n = 0"), tol=1e-6), np.linspace(0, 1, 50)
+    assert solution.converged
+    assert np.abs(solution(r, 1 - r) - np.i0(2 * r) * np.cosh(1 - r)).max() <= solution.error
+    with pytest.raises(lf.InputError, match="on an axis"):
+        lf.solve(cylinder("c_n = 1"))

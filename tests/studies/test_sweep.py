@@ -220,3 +220,16 @@ def test_a_spiral_of_folds_ends_with_a_note():
     curve = lf.sweep(explosion(3), d="1..4", points=2, tol=1e-5)
     assert "winds round d = 2" in curve.notes[0] and len(curve.folds) == 6
     assert curve.folds[0].problem.parameter_values["d"] == pytest.approx(3.32199, abs=1e-4)
+
+
+def test_a_row_that_blows_up_has_no_final_value():
+    problem = lf.Problem(
+        equation="u_t = u_xx + k*u^2",
+        boundary=["u_x = 0"],
+        time=(0, 1),
+        initial="1",
+        parameters={"k": 1},
+        outputs={"middle": "u(0.5)"},
+    )
+    curve = lf.sweep(problem, k=[-1, 2], tol=1e-4)
+    assert curve["middle"] == pytest.approx([0.5, np.nan], rel=1e-4, nan_ok=True)

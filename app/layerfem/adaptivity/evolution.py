@@ -30,6 +30,7 @@ _COARSEST = 1e-6
 _RESERVE = 0.2
 _SURVEY = 1e-3
 _MAX_PASSES = 5
+_COSTLIER, _CHEAP_WORK = 10, 2000  # A pass that outgrows the last by more is fighting rounding.
 _MAGNIFYING = 3.0
 _NO_DIGITS = 0.1  # An error, over the size of the solution so far.
 _BEFORE_BLOW_UP = 1e-3  # The share of the time that is left out before a blow-up.
@@ -66,12 +67,12 @@ def evolve(equations: TransientEquations, goal: Goal, report: Report | None = No
     """
     obstacle, best, last_bound = in_time.structural_obstacle(equations), None, np.inf
     worth_a_bound = equations.linear or is_conservation_law(equations)
-    share, sizes, history = 1.0, _expected_sizes(equations), None
+    share, sizes, history, most_work = 1.0, _expected_sizes(equations), None, np.inf
     for _ in range(_MAX_PASSES):
         accuracy = _accuracy(equations, goal, share, sizes, bounded=not obstacle)
         march = March(equations, accuracy, report)
         try:
-            march.run()
+            march.run(most_work)
         except Stopped as stop:
             if history is None:
                 return _so_far(march, stop, goal, obstacle)
@@ -80,6 +81,7 @@ def evolve(equations: TransientEquations, goal: Goal, report: Report | None = No
                 best = best if best and (best.errors <= found.errors).all() else found
             break
         history = History(march.slabs, equations.span[1])
+        most_work = _COSTLIER * march.work + _CHEAP_WORK
         allowed, sizes = np.maximum(goal.allowed(history), 1e-300), history.sizes
         finer = accuracy.space > _FINEST
         if not (obstacle := obstacle or march.unseen):

@@ -55,6 +55,7 @@ class March:
         slabs: The steps so far.
         sizes: The largest value of each unknown so far.
         unseen: Why samples may have missed some of the data; usually empty.
+        work: The cells of all steps so far.
     """
 
     def __init__(
@@ -64,13 +65,13 @@ class March:
         self.unseen, self._data = "", DataCheck(equations)
         self.slabs: list[Slab] = []
         self.sizes = np.zeros(equations.size)
-        self._bytes, self._suited = 0, math.inf
+        self.work, self._bytes, self._suited = 0, 0, math.inf
         self._state = remeshing.resolved_start(equations, accuracy.degree, self._at_start)
         self._before = initial_profile(equations)
         self.sizes = self._state.sizes
         check_parabolic(equations, self._state)
 
-    def run(self) -> None:
+    def run(self, most_work: float = math.inf) -> None:
         """Take all steps.
 
         Raises:
@@ -86,6 +87,8 @@ class March:
                 mesh = MovingMesh.fixed(grid, origin, now, length)
                 if now > 0:
                     mesh = motion.following_fronts(mesh, self.slabs[-1], self._units(self.sizes))
+                if self.work > most_work:
+                    raise self._stopped(mesh, "a better accuracy takes too many steps")
                 trial = self._step(self._seeing_data(mesh))
                 self._accept(trial.slab)
                 now = trial.slab.mesh.finish
@@ -210,6 +213,7 @@ class March:
         self.sizes = np.maximum(self.sizes, slab.sizes)
         self._state, self._before = slab.end, profile_of(slab.end)
         self._bytes += slab.modes.nbytes
+        self.work += slab.mesh.cells
         if self._report:
             start, end = self.equations.span
             done = (float(slab.mesh.origin - start) + slab.mesh.finish) / float(end - start)

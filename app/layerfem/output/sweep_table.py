@@ -9,6 +9,7 @@ from layerfem.output.numbers import parameters_text, rounded_up
 from layerfem.output.report import Place, failure_record, solution_record
 from layerfem.output.tables import Cell, Column, Table
 from layerfem.solution import Solution
+from layerfem.solving.samples import ends_early
 from layerfem.studies.sweep_results import Failure, Sweep
 
 _STABLE = {True: "yes", False: "no", None: None}
@@ -40,7 +41,7 @@ def sweep_record(sweep: Sweep) -> dict[str, object]:
 
 def quantities(sweep: Sweep, row: Solution | Failure) -> dict[str, tuple[float, float | None]]:
     """A row's outputs, unknown parameters and values, with their errors; or else its sizes."""
-    if isinstance(row, Failure):
+    if isinstance(row, Failure) or ends_early(row):
         return {}
     outputs = {n: o[-1] if isinstance(o, list) else o for n, o in row.outputs.items()}
     found = {name: (output.value, output.error) for name, output in outputs.items()}

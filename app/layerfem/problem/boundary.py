@@ -129,10 +129,11 @@ def in_plane(
         placed.sort(key=lambda condition: (condition.place, condition.unknown))
         for side in sides:
             if (found := len(_at(placed, side))) < count:
+                where, u = _name(side, scope, box), next(iter(scope.unknowns))
                 raise InputError(
-                    f"the side {_name(side, scope, box)}: it has {found} conditions and needs"
-                    f' {count}; write them as in "u(0, y) = 1", or "u = 0" for all sides without'
-                    " one of their own"
+                    f"the side {where}: it has {found} conditions and needs {count}; write them as"
+                    f' in "{u}_n = 0 on {where}", or "{u} = 0" for all sides without one of their'
+                    " own"
                 )
     return tuple(_on_side(condition, scope, box) for condition in placed)
 

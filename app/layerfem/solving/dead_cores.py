@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from ufl import classes
@@ -29,14 +29,13 @@ from layerfem.expressions.parameters import Parameters
 from layerfem.expressions.symbols import Unknown, X, Y, nodes_in, number, parameter, unknown
 from layerfem.expressions.tape import Tape
 from layerfem.fem.function import DiscreteFunction
-from layerfem.fem.interval.history import History
 from layerfem.options import SolverOptions
 from layerfem.problem.model import Model
 from layerfem.problem.problem import Problem
 from layerfem.result import Output
 from layerfem.solution import Solution
 from layerfem.solving.choice import solver_for
-from layerfem.solving.samples import as_coordinates, samples_of, state_at
+from layerfem.solving.samples import as_coordinates, ends_early, samples_of, state_at
 from layerfem.solving.solver import Solver
 from layergrid.grid import Floats
 
@@ -203,20 +202,13 @@ def _in_time(problem: Problem, options: SolverOptions, powers: Powers) -> Soluti
     last, best = solver_for(smoothed(width), finer).solve(None), None
     for _ in range(_MOST_MARCHES):
         solution = solver_for(smoothed(width := width / _RATIO_IN_TIME), finer).solve(None)
-        if not all(_reaches_the_end(each) for each in (last, solution)):
+        if ends_early(last) or ends_early(solution):
             return best
         best = _with_change(problem, solution, last, 4 / (_RATIO_IN_TIME - 1), goal)
         if best.converged or not (last := solution).converged:
             break
     slack = _RATIO * (width + (solution.error or 0.0))
     return None if _is_driven_negative(solution, powers, slack) else best
-
-
-def _reaches_the_end(solution: Solution) -> bool:
-    return (
-        solution.problem.time is not None
-        and cast(History, solution.field).end == solution.problem.time[1]
-    )
 
 
 def _from(solver: Solver[DiscreteFunction], last: Solution) -> Solution:

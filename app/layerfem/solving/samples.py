@@ -42,6 +42,12 @@ def samples_of(solution: Solution) -> Iterator[Samples]:
             yield samples if time is None else samples | {T: np.full_like(samples[X], float(time))}
 
 
+def ends_early(solution: Solution) -> bool:
+    """Whether it stopped before the end of its time, as at a blow-up."""
+    span, field = solution.problem.time, solution.field
+    return span is not None and isinstance(field, History) and field.end < span[1]
+
+
 def as_coordinates(samples: Samples) -> dict[Symbol, Coordinate]:
     """The points for an evaluator."""
     return {symbol: Coordinate((Fraction(0),), 0, values) for symbol, values in samples.items()}

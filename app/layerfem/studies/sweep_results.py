@@ -10,6 +10,7 @@ import numpy as np
 from layerfem.errors import InputError
 from layerfem.problem.problem import Problem
 from layerfem.solution import Solution
+from layerfem.solving.samples import ends_early
 from layerfem.studies.results import Tabulated
 from layergrid.grid import Floats
 
@@ -83,7 +84,7 @@ def _value(row: Solution | Failure, name: str) -> float:
         raise InputError(f"{name!r} is no output or parameter; there are {', '.join(names)}")
     if name not in (*model.outputs, *model.constants):
         return parameters[name]
-    if isinstance(row, Failure):
+    if isinstance(row, Failure) or ends_early(row):
         return np.nan
     if name not in row.outputs:
         return float(row.unknown_parameters[name])

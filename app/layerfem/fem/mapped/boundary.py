@@ -1,6 +1,7 @@
 """Which condition holds on which wall, its values or its flux, and where boundary values jump."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from layerfem.errors import InputError
 from layerfem.expressions.algebra import divide
 from layerfem.expressions.calculus import chain_rule, is_zero, partial, substitute
 from layerfem.expressions.evaluator import Coordinate
-from layerfem.expressions.symbols import NORMAL, ZERO, outward, unknown
+from layerfem.expressions.symbols import NORMAL, ONE, ZERO, number, outward, unknown
 from layerfem.fem.mapped.frames import Frame
 from layerfem.fem.mapped.geometry import Geometry
 from layerfem.fem.mapped.places import Place
@@ -60,7 +61,8 @@ class Boundary:
             if isinstance(condition.place, Part) and not matches.any():
                 raise place.unmatched()
             if len(taken := np.flatnonzero(matches & free[condition.unknown])):
-                self.walls.append(self._wall(condition.residual, condition.unknown, taken))
+                wall = self._wall(condition.residual, condition.unknown, taken)
+                self.walls += [wall] if wall.fixed else self._off_axis(wall)
                 free[condition.unknown, taken] = False
         for i, arc in np.argwhere(free)[:1]:
             name = self._problem.unknowns[i]
@@ -143,6 +145,25 @@ class Boundary:
         if (poles := ~(np.abs(near - far) <= 0.1 * np.abs(self.ranges[wall.unknown]).max())).any():
             raise not_finite("a boundary value", points[poles][0])
         return np.asarray(2 * near - far)
+
+    def _off_axis(self, wall: Wall) -> list[Wall]:
+        """The wall without its arcs on an axis. Nothing flows through those, and F may be 0/0."""
+        form, on_axis = self._form, self._form.on_axis[wall.unknown, wall.arcs]
+        for arc in wall.arcs[on_axis]:
+            points = self._geometry.outline.arcs[arc].curve(gauss(16)[0])
+            level = {unknown(i): number(Fraction(3, 7)) for i in range(form.size)}
+            flat = dict.fromkeys(unknowns_in(wall.residual), ZERO) | level
+            defect = Terms(
+                [substitute(wall.residual, flat | dict.fromkeys(NORMAL, ONE))],
+                self._problem.parameters,
+            )
+            if (np.abs(defect(coordinates_of(points))[0]) > 0).any():
+                name = self._problem.unknowns[wall.unknown]
+                raise InputError(
+                    f"{spelt(points[8])} is on an axis, where a bounded {name} has no slope; write"
+                    f' "{name}_n = 0" there, or leave a hole round the axis'
+                )
+        return [] if on_axis.all() else [replace(wall, arcs=wall.arcs[~on_axis])]
 
     def _wall(self, residual: Expr, i: int, arcs: Indices) -> Wall:
         (n_x, n_y), name, parameters = NORMAL, self._problem.unknowns[i], self._problem.parameters

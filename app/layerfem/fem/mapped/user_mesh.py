@@ -67,21 +67,21 @@ def refine_to_layers(msh: mesh.Mesh, facets: ArrayLike, *, width: float, degree:
                 " are doubles"
             )
         widths = strip_widths(patches, lambda frame, _: np.full((*frame.shape, 1), 1 / width))
-        widths |= _at_corners(patches, width)
+        widths = _at_corners(patches, width) | widths
         fine = with_layers(StripMesh.of(patches), widths, degree + 1, 10 ** (-2 - degree / 2))
         geometry = max(degree, order) if patches.curved.any() else 1
         return shared_mesh(fine, geometry, msh.comm, mesh.GhostMode.shared_facet)
 
 
 def _at_corners(patches: Patches, width: float) -> Widths:
-    """The layers along the facets, towards the points at which they end, meet or turn."""
+    """The layers along every side that reaches a point at which facets end, meet or turn."""
     patch, side = np.nonzero(patches.labels == 0)
     pairs = np.unique(np.sort(patches.cells[patch[:, None], SIDES[side]]), axis=0)
     steps, turns = np.sign(np.diff(patches.vertices[pairs])), np.zeros_like(patches.vertices)
     np.add.at(turns, pairs, steps * [1, -1])
     corner = (np.abs(turns) > _LEAST_TURN) | (np.bincount(pairs.flat, minlength=len(turns)) > 2)
     (strips, flipped), found = strips_of(patches), {}
-    for cell, k in zip(patch, side, strict=True):
+    for cell, k in np.argwhere(corner[patches.cells[:, SIDES]].any(axis=-1)):
         ends, axis = patches.cells[cell, SIDES[k]], ALONG[k]
         share = width / np.abs(np.diff(patches.vertices[ends]))
         for end in np.flatnonzero(corner[ends]):

@@ -52,6 +52,7 @@ class WeakForm:
         size: The number of unknowns.
         fluxes: F_x and F_y of each equation.
         terms: G, F_x and F_y of each equation, in turn.
+        on_axis: By unknown and arc of the outline, whether its weight r^m vanishes there.
     """
 
     def __init__(self, problem: Problem, outline: Outline | None = None) -> None:
@@ -59,6 +60,7 @@ class WeakForm:
         self.fluxes = [equation.flux for equation in problem.model.equations]
         self._lower = [divide(e.lower, e.multiplier) for e in problem.model.equations]
         self.terms = self._as_terms()
+        self.on_axis = np.zeros((self.size, len(outline.arcs) if outline else 0), dtype=bool)
         if outline is not None:
             self._weigh(outline)
 
@@ -155,14 +157,18 @@ class WeakForm:
 
     def _weigh(self, outline: Outline) -> None:
         """Find the walls x = const or y = const at which b.n/K is m over the distance."""
-        seen = set()
-        for curve, *_ in (arc for arc in outline.arcs if arc.wall and arc.curve.straight):
+        seen: dict[tuple[int, float], int] = {}
+        for arc, (curve, *_) in enumerate(outline.arcs):
+            if not (outline.arcs[arc].wall and curve.straight):
+                continue
             normal, middle = -1j * np.sign(curve.tangent(0.5)), complex(curve(0.4691357))
             axis = int(abs(normal.imag) > 0.5)
             place, outward = (middle.real, middle.imag)[axis], (normal.real, normal.imag)[axis]
-            if abs(outward) != 1 or (axis, place) in seen:
+            if abs(outward) != 1:
                 continue
-            seen.add((axis, place))
+            if (first := seen.setdefault((axis, place), arc)) != arc:
+                self.on_axis[:, arc] = self.on_axis[:, first]
+                continue
             distances = _BESIDE_AXIS * outline.size
             state = self.at_rest() | {unknown(i): np.ones(()) for i in range(self.size)}
             K, _, b, _ = self.coefficients(coordinates_of(middle - distances * normal), state)
@@ -172,7 +178,7 @@ class WeakForm:
                 if near > 0.01 and abs(far - near) < 0.5 * near:
                     m = (100 * near - far) / 99  # Without the part that is linear in the distance.
                     self._multiply(i, axis, Fraction(repr(place)), Fraction(f"{m:.6f}"))
-                    self.terms = self._as_terms()
+                    self.terms, self.on_axis[i, arc] = self._as_terms(), True
 
     def _multiply(self, i: int, axis: int, place: Fraction, exponent: Fraction) -> None:
         """-div(wF) + w (G + F.grad(w)/w), with w = |x - place|^exponent."""
