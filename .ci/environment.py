@@ -139,6 +139,8 @@ def install() -> None:
     pip = (PYTHON, "-I", "-m", "pip", "install", "-qq", "--disable-pip-version-check")
     call(*pip, "--requirement", PINS)
     call(*pip, "--no-build-isolation", "--constraint", PINS, "--editable", ".[dev]")
+    # As pip does for a wheel. With PYTHONDONTWRITEBYTECODE, every run would compile the source.
+    call(PYTHON, "-I", "-m", "compileall", "-q", "app", "meshes")
     say("ready")
 
 

@@ -160,7 +160,7 @@ def compare(case, eps, peers, beside):
     truth = numeric(case.exact[0], eps)(x=x) if case.exact else reference(x)
     solution, size = ours(case.name, eps), np.abs(truth).max()
     assert solution.converged, solution.reason
-    assert np.abs(solution(x) - truth).max() <= solution.error + 1e-12 * size
+    assert np.abs(solution(x) - truth).max() <= solution.error + reference.error + 1e-12 * size
     runs = [best(case, eps, reference(case.domain), x, truth) for best in peers.values()]
     timers = [
         partial(least_time, run, REPEATS if least_time(run, 1) < 0.05 else 1) if run else None

@@ -1,5 +1,7 @@
 """The program's frame: however a command ends, there is an exit status and at most one message."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -11,11 +13,16 @@ from layerfem.errors import LayerfemError, SolverError
 
 DONE, DEFECT, BAD_INPUT, NOT_REACHED = 0, 1, 2, 3
 INTERRUPTED, PIPE_CLOSED = 130, 141  # As shells report SIGINT and SIGPIPE.
+_OBJECTS_BEFORE_COLLECTING = 50_000
 OUT_OF_MEMORY = "out of memory; use fewer cells or digits, a lower degree or a looser tolerance"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, by default with the program's arguments, and return the exit status."""
+    if arguments is None:
+        # Imports make little garbage. Looking for it then, and on exit, is a fifth of a short run.
+        gc.set_threshold(_OBJECTS_BEFORE_COLLECTING)
+        atexit.register(gc.freeze)
     ranks, message = Ranks(), ""
     try:
         with ranks.one_voice(), warnings.catch_warnings():

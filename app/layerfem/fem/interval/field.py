@@ -135,7 +135,7 @@ class Field:
         with self.arithmetic.active():
             t = self.arithmetic.zeros(offsets.shape)
             pairs = index * len(self.grid.anchors) + self.grid.index[cells]
-            for pair in np.unique(pairs).tolist():
+            for pair in set(pairs.ravel().tolist()):
                 own, (theirs, mine) = pairs == pair, divmod(pair, len(self.grid.anchors))
                 shift = self.grid.anchors[mine] - where.anchors[theirs]
                 left = self.cells.offsets[cells[own]]
