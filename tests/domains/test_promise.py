@@ -5,6 +5,7 @@ import pytest
 from scipy.special import i0e, i1e, j0, j1, jn_zeros
 
 import layerfem as lf
+from layerfem.fem.mapped.condensation import CondensedJacobian
 from shapes import draw_case
 from truth import assert_honest, points_in, problem_from
 
@@ -180,3 +181,34 @@ def test_an_axis_in_any_spelling(radial):
     assert np.abs(solution(r, 1 - r) - np.i0(2 * r) * np.cosh(1 - r)).max() <= solution.error
     with pytest.raises(lf.InputError, match="on an axis"):
         lf.solve(cylinder("c_n = 1"))
+
+
+@pytest.mark.parametrize("seed", [135, 165])
+def test_a_rising_reaction_needs_no_resolved_start(seed):
+    case = draw_case(seed)
+    assert_honest(lf.solve(case.problem, tol=1e-2), case.exact, 1e-2, guarantee="estimate")
+
+
+@pytest.fixture
+def richer_solves(monkeypatch):
+    """Multiplies the corrections of the estimate's richer solve, which has degree 10."""
+
+    def spoil(factor):
+        def solve(self, residual, solve=CondensedJacobian.solve):
+            return solve(self, residual) * (factor if self._assembler.dofs.shape[1] > 10 else 1)
+
+        monkeypatch.setattr(CondensedJacobian, "solve", solve)
+
+    return spoil
+
+
+def test_failed_factors_are_not_taken_for_agreement(richer_solves):
+    richer_solves(np.nan)
+    with pytest.raises(lf.SolverError):
+        lf.solve(lf.load("disk", eps=1e-3), tol=1e-6)
+
+
+def test_nor_are_poor_ones(richer_solves):
+    sound = lf.solve(lf.load("disk", eps=1e-3), tol=1e-6)
+    richer_solves(2.0)
+    assert lf.solve(lf.load("disk", eps=1e-3), tol=1e-6).error >= sound.error / 2

@@ -30,8 +30,10 @@ class TwoLevel[F: Approximation]:
         """The estimate, with the rounding of the solve; the tails are the indicators."""
         space, w = self._space, solved.w
         noise = solved.system.norms(solved.correction())
-        richer = solve_on_mesh(space, space.enrich(w)).w
-        errors = space.distance(w, richer) / (1 - _SATURATION) + 2 * noise
+        richer = solve_on_mesh(space, space.enrich(w))
+        # With poor factors Newton's method stops at its start, which is w. What is left counts.
+        change = space.distance(w, richer.w) + richer.system.norms(richer.correction())
+        errors = change / (1 - _SATURATION) + 2 * noise
         errors += _SHARED_ROUNDING * w.arithmetic.epsilon * w.sizes
         reason = "no maximum principle is known for this kind of problem"
         return ErrorEstimate(errors, "estimate", reason, *tail_indicators(space, w, noise))

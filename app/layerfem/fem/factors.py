@@ -15,6 +15,7 @@ _BACKWARD_ERROR = 1e-11
 """A heuristic: factors that miss a trial solve by more than this were spoilt by a small pivot."""
 
 _MOST_SPARE = 2
+_MUMPS_OUT_OF_MEMORY = -5, -7, -13
 
 
 def interleave(
@@ -170,6 +171,8 @@ class ScaledSolver:
         if self._ksp.is_converged:
             return np.asarray(self._solution.array_r * self._scale)
         if not self._iterate:
+            if self._ksp.getPC().getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_MEMORY:
+                raise MemoryError
             return np.full(len(load), np.nan)
         self._ksp.destroy()
         self._iterate = False

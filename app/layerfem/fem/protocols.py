@@ -194,6 +194,10 @@ class Discretisation[F: Approximation](ABC):
         """After Newton's method failed from w: a start to try again from, if that can help."""
         return None
 
+    def any_mesh_will_do(self) -> bool:
+        """Whether each mesh has one discrete solution, so an unresolved one is a fair start."""
+        return False
+
     def is_monotone(self) -> bool:
         """Whether the solution is known to be unique, so that Newton's method may go straight."""
         return False

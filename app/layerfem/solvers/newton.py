@@ -168,7 +168,7 @@ class _LineSearch[F: Approximation]:
                 break
             damping /= 2 if contraction < 10 else 4
         rounding = _MAY_BE_LINEAR_ROUNDING if system.linear else _MAY_BE_ROUNDING
-        if self._norms.max() <= rounding * self._scale.max():
+        if self._norms.max() <= rounding * self._scale.max() < np.inf:
             return None
         raise SingularError if system.linear else DivergenceError
 

@@ -86,12 +86,13 @@ class RoughSolver[F: Approximation]:
                 if tails.max() <= space.resolved:
                     return Found(solved, first_steps)
                 if space.cells(w) > most_cells or tails.max() > _HOPELESS_TAIL:
-                    return None
+                    return Found(solved, first_steps) if space.any_mesh_will_do() else None
                 w = space.refine(solved.w, tails > max(space.resolved, tails.max() / 30))
         except (DivergenceError, SingularError):
             return None
         # A singularity may take more rounds than a layer; the adaptive loop goes on from here.
-        return Found(solved, first_steps) if tails.max() <= _PASSABLE_TAIL else None
+        passable = tails.max() <= _PASSABLE_TAIL or space.any_mesh_will_do()
+        return Found(solved, first_steps) if passable else None
 
     def newton(self, member: Member[F], w: F) -> Found[F]:
         """Newton's method on the mesh of w."""

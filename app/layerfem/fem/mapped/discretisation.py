@@ -181,6 +181,10 @@ class MappedGalerkin(Discretisation[MappedField]):
         return given and self.form.is_monotone(self.geometry.region.box)
 
     @override
+    def any_mesh_will_do(self) -> bool:
+        return self.is_monotone()
+
+    @override
     def remedy(self, w: MappedField) -> None:
         """There is none, but data without a value is named as the cause."""
         if self.linear:
