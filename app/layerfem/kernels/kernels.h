@@ -83,8 +83,8 @@ void interpolate(const Mesh *from, int degree, const double *u, const Mesh *to, 
 typedef struct { double width; bool turning; } Layer;
 bool layer_widths(const Formulas *f, const Mesh *mesh, int degree, const double *u, double constant,
                   double homotopy, const double *lengths, Layer *layers, bool *convective);
-bool has_no_waves(const Formulas *f, const Mesh *mesh, const Table *table, const double *u,
-                  double constant);
+bool wave_frequencies(const Formulas *f, const Mesh *mesh, const Table *table, const double *u,
+                      double constant, double *frequencies);
 
 /* galerkin.c and factors.c */
 typedef struct { int cells, degree; double shares[2], amplification; double *fronts; } Factors;

@@ -61,9 +61,9 @@ bool layer_widths(const Formulas *f, const Mesh *mesh, int degree, const double 
     return true;
 }
 
-/* Whether convection outweighs any negative reaction at all of the table's points. */
-bool has_no_waves(const Formulas *f, const Mesh *mesh, const Table *table, const double *u,
-                  double constant) {
+/* By cell: the highest frequency of the waves that a negative reaction makes at the points. */
+bool wave_frequencies(const Formulas *f, const Mesh *mesh, const Table *table, const double *u,
+                      double constant, double *frequencies) {
     int n = table->count;
     double partials[3 * n];
     Points at;
@@ -71,10 +71,12 @@ bool has_no_waves(const Formulas *f, const Mesh *mesh, const Table *table, const
         sample_cell(mesh, table, cell, u, u ? 3 : 0, &at);
         if (!u) set_constant(constant, &at);
         if (!run_doubles(f, STRONG_PARTIALS, &at, partials)) return false;
+        double square = 0;
         for (int j = 0; j < n; j++) {
             double k = -partials[2 * n + j], drift = partials[n + j] / k / 2;
-            if (!(-partials[j] / k <= drift * drift)) return false;
+            square = larger(-partials[j] / k - drift * drift, square);
         }
+        if (!isfinite(frequencies[cell] = sqrt(square))) return false;
     }
     return true;
 }

@@ -120,8 +120,10 @@ class IntervalGalerkin(Discretisation[Field]):
         grid = self._layered(grid, start, degree, accuracy)
         w = start and start.on(grid, degree)
         kernels = kernels_for(equations, grid, degree)
-        if not (kernels and kernels.has_no_waves(w.coefficients if w else None)):
-            grid = placement.with_waves(equations, grid, self._state(start), degree, accuracy)
+        waves = kernels.wave_frequencies(w.coefficients if w else None) if kernels else None
+        if waves is None:
+            waves = placement.wave_frequencies(equations, grid, self._state(start))
+        grid = placement.resolve_waves(grid, waves, degree, accuracy)
         grid = placement.with_features(equations, grid, accuracy, degree)
         if start is None or w is None:
             return self._zero(grid, degree, arithmetic)

@@ -128,6 +128,10 @@ class Field:
 
     def at(self, where: Points | Coordinate, order: int = 0, cells: Array | None = None) -> Array:
         """A derivative in x at anchored points, in the given cells or in those that hold them."""
+        return self.in_cells(*self.place(where, cells), order)
+
+    def place(self, where: Points | Coordinate, cells: Array | None = None) -> tuple[Array, Array]:
+        """Those cells, and the fractions of the way through them."""
         index, offsets = np.broadcast_arrays(where.index, where.offsets)
         if cells is None:
             cells, _ = self.grid.locate(Points(where.anchors, index, to_floats(offsets)))
@@ -142,7 +146,7 @@ class Field:
                 if shift:
                     left = left + self.arithmetic.number(to_ball(shift))
                 t[own] = (offsets[own] - left) / self.cells.widths[cells[own]]
-            return self.in_cells(cells, t, order)
+            return cells, t
 
     def on(self, grid: Grid, degree: int | None = None) -> "Field":
         """The interpolant on another grid, which is the same function if that grid is finer."""

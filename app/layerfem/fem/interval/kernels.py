@@ -125,10 +125,12 @@ class MeshKernels(Arrays):
             if layer.width < np.inf
         ], convective[0]
 
-    def has_no_waves(self, u: Floats | None) -> bool:
-        """Whether `placement.with_waves` would cut no cell."""
+    def wave_frequencies(self, u: Floats | None) -> Floats | None:
+        """`placement.wave_frequencies`, at u or at the typical state."""
         points = self.table(1 if u is None else u.shape[-1] - 1, ("gauss", 5))
-        return bool(self.lib.has_no_waves(*self.given, points, self.modes(u), TYPICAL_VALUE))
+        result = np.empty(self.grid.cells)
+        arguments = points, self.modes(u), TYPICAL_VALUE, self.of(result)
+        return result if self.lib.wave_frequencies(*self.given, *arguments) else None
 
     def remainders(self, u: Floats | None, degree: int) -> tuple[Floats, Floats]:
         """Of the flux and the other terms, by cell: the remainders, and the ends of the ranges."""

@@ -181,28 +181,26 @@ def resolve_data(
     )
 
 
-def with_waves(
-    equations: Equations, grid: Grid, state: State, degree: int, accuracy: float
-) -> Grid:
-    """Cut the cells in which a negative reaction makes waves.
+def wave_frequencies(equations: Equations, grid: Grid, state: State) -> Array:
+    """By cell: the highest frequency of the waves that a negative reaction makes."""
+    where = Cells(grid, DOUBLES, equations.breakpoints).coordinate(table(1, ("gauss", 5)))
+    k, b, c = equations.coefficients(where, state(where))
+    if not (c < 0).any():
+        return np.zeros(grid.cells)
+    with DOUBLES.active():
+        return np.sqrt(np.maximum(-c / k - (b / k / 2) ** 2, 0.0)).max(axis=(0, 2))
+
+
+def resolve_waves(grid: Grid, frequency: Array, degree: int, accuracy: float) -> Grid:
+    """Cut each cell into equal parts that resolve waves of its frequency.
 
     Raises:
         SolverError: If there are too many waves.
     """
-    where = Cells(grid, DOUBLES, equations.breakpoints).coordinate(table(1, ("gauss", 5)))
-    k, b, c = equations.coefficients(where, state(where))
-    if not (c < 0).any():
+    lengths = frequency * grid.widths / _cell_length(degree, accuracy, 0)
+    if lengths.max() <= 1:
         return grid
-    with DOUBLES.active():
-        frequency = np.sqrt(np.maximum(-c / k - (b / k / 2) ** 2, 0.0)).max(axis=(0, 2))
-    return resolve_waves(grid, frequency, degree, accuracy)
-
-
-def resolve_waves(grid: Grid, frequency: Array, degree: int, accuracy: float) -> Grid:
-    """Cut each cell into equal parts that resolve waves of its frequency."""
-    parts = np.ceil(
-        np.nan_to_num(frequency, posinf=0.0) * grid.widths / _cell_length(degree, accuracy, 0)
-    )
+    parts = np.ceil(np.nan_to_num(lengths, posinf=0.0))
     if not parts.sum() < MAX_ADAPTIVE_CELLS:
         waves = float((frequency * grid.widths).sum() / (2 * np.pi))
         raise SolverError(

@@ -30,7 +30,12 @@ _MAX_CELLS = 2000
 
 def state_in(field: Field) -> State:
     """The state that a field gives at any points."""
-    return lambda where: state_of([field.at(where, order) for order in range(3)])
+
+    def state(where: Coordinate) -> dict[Symbol, Array]:
+        cells, t = field.place(where)
+        return state_of([field.in_cells(cells, t, order) for order in range(3)])
+
+    return state
 
 
 def tails(field: Field) -> Array:
@@ -120,32 +125,33 @@ def from_guess(problem: Problem, tape: Tape, grid: Grid, degree: int) -> Field:
         return array
 
     grid = resolution_for(evaluator, grid, None, {}, RESOLVED).grids[X]
-    return _resolved(grid, degree, guess, rounds=8)
+    return _resolved(grid, lambda finer: Field.interpolate(Cells(finer), degree, guess), rounds=8)
 
 
 def from_earlier(earlier: Field, grid: Grid, degree: int) -> Field:
     """An earlier solution on a refinement of the grid. Its own nodes would pile up in a sweep."""
     earlier = earlier.converted(DOUBLES)
 
+    nodal = np.append(earlier.coefficients[..., 0], earlier.coefficients[:, -1:, 1], axis=1)
+
     def misses(field: Field) -> Array:
         cells, t = field.grid.locate(earlier.grid)
-        error = np.abs(field.in_cells(cells, t) - earlier.at(earlier.grid))
+        error = np.abs(field.in_cells(cells, t) - nodal)
         by_cell = np.zeros(field.grid.cells)
         np.maximum.at(by_cell, cells, (error / (earlier.sizes[:, None] + 1e-300)).max(axis=0))
         return np.maximum(by_cell, tails(field))
 
-    return _resolved(grid, degree, earlier.at, _MAX_ROUNDS, misses)
+    return _resolved(grid, lambda finer: earlier.on(finer, degree), _MAX_ROUNDS, misses)
 
 
 def _resolved(
     grid: Grid,
-    degree: int,
-    function: Callable[[Coordinate], Array],
+    interpolant: Callable[[Grid], Field],
     rounds: int,
     misses: Callable[[Field], Array] = tails,
 ) -> Field:
     for _ in range(rounds):
-        field = Field.interpolate(Cells(grid), degree, function)
+        field = interpolant(grid)
         marked = misses(field) > 3 * RESOLVED
         if not marked.any() or grid.cells > _MAX_CELLS:
             break
