@@ -29,6 +29,7 @@ def main():
     parser.add_argument("names", nargs="*", default=CASES)
     arguments = parser.parse_args()
     print(f"{'':20} {'solves':>8} {'range':>8} {'list':>8}")
+    total = np.zeros(3)
     for name in arguments.names:
         equation, boundary, domain, first, last = CASES[name]
         problem = lf.Problem(
@@ -42,9 +43,14 @@ def main():
         assert lf.sweep(problem, p=f"{first}..{last}", points=len(values), log=True).converged
         times.append(time.process_time())
         assert lf.sweep(problem, p=values, workers=1).converged
-        solves, *sweeps = np.diff([*times, time.process_time()])
-        ratios = " ".join(f"{seconds / solves:8.2f}" for seconds in sweeps)
-        print(f"{name:20} {solves:7.1f}s {ratios}", flush=True)
+        show(name, *(seconds := np.diff([*times, time.process_time()])))
+        total += seconds
+    show("all", *total)
+
+
+def show(name, solves, *sweeps):
+    ratios = " ".join(f"{seconds / solves:8.2f}" for seconds in sweeps)
+    print(f"{name:20} {solves:7.1f}s {ratios}", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from layerfem.solving.solver import Solver
 from layerfem.solving.table_ranges import check_table_ranges
 from layerfem.studies.folds import fold_solution, locate_fold
 from layerfem.studies.sweep_results import Failure
+from layergrid import Grid
 
 type F = DiscreteFunction
 
@@ -35,6 +36,7 @@ _PACE = Pace(first=0.2, longest=1.0, change=0.25, move=0.03)
 _LINEAR_LENGTH = 4.0  # In s, of a range that is not taken logarithmically.
 _MOST_STEPS = 1000
 _SPIRAL_FOLDS = 6
+_SWELLING = 1.5
 _SAME_VALUE = 1e-12
 _STEEP_RATE, _STEEP_GROWTH = 1e-5, 1.3  # Such growth at so small a rate shows an asymptote.
 
@@ -117,6 +119,8 @@ class Curve:
         self._wanted = {span.s_of(value): value for value in values}
         self._solver_at = lru_cache(maxsize=8)(self._new_solver)
         self._far: Extended | None = None
+        self._last_grid: Grid | None = None
+        self._most_cells = 0.0
         self.unreached, self.note, self.lost = values, "", True
 
     def follow(self, start: Solution) -> Iterator[Found]:
@@ -228,13 +232,26 @@ class Curve:
             problem = self._at(self._span.value_at(s) if value is None else value)
             w = second.w if s == second.s else branch.between(first, second, s)
             solver = solver_for(self._finite(problem), self._options)
-            solution = solver.complete(without_noise(solver.space, w, second.scale))
+            solution = self._completed(solver, without_noise(solver.space, w, second.scale))
             if self._far:
                 solution = solver_for(problem, self._options).solve(self._extended(solution))
             check_table_ranges(solution)
         except LayerfemError as error:
             return Found(Failure(problem, str(error)), False, s / self._span.length)
         return Found(solution, False, s / self._span.length)
+
+    def _completed(self, solver: Solver[F], w: F) -> Solution:
+        """On an interval, from the mesh of the last row, until a moving layer has swollen it."""
+        last = self._last_grid
+        if not isinstance(w, Field):
+            return solver.complete(w)
+        if last and last.anchors == w.grid.anchors and last.cells <= self._most_cells:
+            solution = solver.complete(w.on(last))
+        else:
+            solution = solver.complete(w)
+            self._most_cells = _SWELLING * solution.cells
+        self._last_grid = cast(Field, solution.field).grid
+        return solution
 
     def _extended(self, solution: Solution) -> Solution:
         field = solution.field
