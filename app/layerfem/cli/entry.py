@@ -1,6 +1,5 @@
 """The program's frame: however a command ends, there is an exit status and at most one message."""
 
-import atexit
 import gc
 import os
 import sys
@@ -20,9 +19,8 @@ OUT_OF_MEMORY = "out of memory; use fewer cells or digits, a lower degree or a l
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, by default with the program's arguments, and return the exit status."""
     if arguments is None:
-        # Imports make little garbage. Looking for it then, and on exit, is a fifth of a short run.
+        # Imports make little garbage. Looking for it as often as usual slows a short run.
         gc.set_threshold(_OBJECTS_BEFORE_COLLECTING)
-        atexit.register(gc.freeze)
     ranks, message = Ranks(), ""
     try:
         with ranks.one_voice(), warnings.catch_warnings():
