@@ -79,8 +79,10 @@ def _zoom(w: MappedField, whole: _View) -> _View:
     strong = (changes >= _STRONG * changes.max()) & (lengths > 1e-2 * size)
     scores = np.where(strong, slopes, 0) if strong.any() else slopes
     cell = int(np.argmax(np.where(scores >= 0.9 * scores.max(), lengths, 0)))
+    span = whole.high - whole.low
+    widest = min(size / 8, span.real / 2, span.imag / 2)
     reach = float(
-        np.clip(_WIDTHS * changes[cell] / max(slopes[cell], 1e-300), 1e-13 * size, size / 8)
+        np.clip(_WIDTHS * changes[cell] / max(slopes[cell], 1e-300), 1e-13 * size, widest)
     )
     corners = Frame(w.mesh, np.array([cell]), ends, ends).points.ravel()
     vertices = w.mesh.patches.vertices[w.mesh.patches.cells[w.mesh.patch[cell]]]
