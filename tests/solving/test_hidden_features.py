@@ -190,3 +190,13 @@ def test_residual_that_underflows():
 def test_an_axis_takes_only_a_zero_slope(condition):
     with pytest.raises(lf.InputError, match=r"u'\(0\) = 0"):
         lf.solve(problem_from("-u'' - 2*u'/x + u = 0", [condition, "u(1) = 1"]))
+
+
+def test_a_pole_in_a_strong_flow_from_an_end_with_a_given_slope():
+    # To within 1e-6 it is u' + u = f, and the condition leaves u(0) = f(0) - u'(0).
+    problem = problem_from("-1e-7*u'' + u' + u = log(abs(x - 0.42))", ["u'(0) = -1", "u(1) = 0"])
+    solution = lf.solve(problem, tol=1e-6)
+    carried = mpmath.quad(lambda x: mpmath.exp(x) * mpmath.log(abs(x - 0.42)), [0, 0.42, 0.8])
+    reduced = math.exp(-0.8) * (math.log(0.42) + 1 + float(carried))
+    assert solution.converged and solution.guarantee == "bound"
+    assert abs(solution(0.8) - reduced) <= solution.error + 1e-6

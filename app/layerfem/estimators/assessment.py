@@ -129,6 +129,8 @@ def assess(
             errors = _estimate(w, operator, corrections, needed, jacobian) + shift
         except SingularError:
             indicators = _too_coarse_to_tell(w, operator, *local)
+            if residual.doubts and doubtful is not None:  # Smaller cells there may give a barrier.
+                indicators = np.maximum(indicators, w.sizes[:, None] * doubtful)
             if not indicators.any():
                 raise
             errors, local = np.maximum(w.sizes, indicators.max(axis=1)), (indicators, 0 * local[1])

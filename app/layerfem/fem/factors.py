@@ -1,5 +1,6 @@
 """Sparse LU factors from PETSc, checked before they are trusted."""
 
+import weakref
 from collections.abc import Mapping
 
 from mpi4py import MPI  # noqa: F401  (must come before PETSc)
@@ -86,6 +87,11 @@ class Workspace:
         return lu
 
 
+def _put_back(workspace: Workspace, spare: list[Workspace]) -> None:
+    if len(spare) < _MOST_SPARE:
+        spare.append(workspace)
+
+
 class Factors:
     """The factors of a matrix in compressed rows, with each row scaled to unit size.
 
@@ -99,8 +105,6 @@ class Factors:
     Raises:
         SingularError: If MUMPS fails too.
     """
-
-    _spare: list[Workspace] | None = None
 
     def __init__(
         self,
@@ -118,14 +122,13 @@ class Factors:
         if np.isfinite(own.entries).all():
             for package in ("mumps",) if pivoting else ("petsc", "mumps"):
                 if (lu := own.factored(package)) is not None and self._passes_trial(lu):
+                    self._lu = lu
                     # MUMPS orders by the values, so a result would depend on earlier solves.
-                    self._lu, self._spare = lu, spare if package == "petsc" else None
+                    if spare is not None and package == "petsc":
+                        # Not in __del__: in a dead cycle the workspace would be destroyed first.
+                        weakref.finalize(self, _put_back, own, spare).atexit = False
                     return
         raise SingularError
-
-    def __del__(self) -> None:
-        if self._spare is not None and len(self._spare) < _MOST_SPARE:
-            self._spare.append(self._own)
 
     def solve(self, load: Array) -> Array:
         """The solution for one right-hand side."""
