@@ -33,10 +33,11 @@ def answers():
     square = {"domain": ((0, 1), (0, 1))}
     sides = ["u(0, y) = y", "u_x(1, y) = 1", "u_y(x, 0) = u(x, 0)", "u_y(x, 1) = -u(x, 1)^3"]
     robin = lf.Problem(equation="-u_xx - u_yy + u^3 = 1", boundary=sides, **square)
-    figures = [lf.solve(robin, mesh="uniform", cells=6, degree=3, estimator="none")(0.9, 0.9)]
+    uniform = {"mesh": "uniform", "cells": 6, "degree": 3, "estimator": "none"}
+    figures = [lf.solve(robin, **uniform, backend=b)(0.9, 0.9) for b in ("auto", "dolfinx")]
     figures.append(lf.solve(roos, mesh="shishkin", cells=8).error)
     figures.append(lf.solve(lf.load("roos-anisotropic"), tol=1e-2)(1e-4, 0.3))
-    large = {"cells": 320}  # Enough for the iterative solver.
+    large = {"cells": 320, "backend": "dolfinx"}  # Enough for the iterative solver.
     for options in large, {"cell_type": "triangle"}, {"method": "mixed"}, {"method": "combination"}:
         solution = lf.solve(roos, **shishkin | options)
         figures += [solution(1e-4, 0.3), *measure(solution, ["max", "balanced"]).values()]
