@@ -197,7 +197,7 @@ def _so_far(march: March, stop: Stopped, goal: Goal, obstacle: str) -> Evolved:
         kept = max(int((up_to <= goal.atol + goal.tol * sizes).all(axis=1).argmin()), 1)
         history, up_to = History(slabs[:kept], _end_of(slabs[:kept])), up_to[:kept]
         failure = f"{_MAGNIFIES}; the solution is given up to t = {float(history.end):.7g}"
-    return Evolved(history, up_to[-1], obstacle, failure)
+    return Evolved(history, up_to[-1], obstacle, failure, richer)
 
 
 def _end_of(slabs: Sequence[Slab]) -> Fraction:

@@ -118,7 +118,7 @@ class AssembledJacobian:
                     blocks[i, j] = np.zeros(len(blocks[i, i]))
                 blocks[i, j][row] += value * basis[order]
         matrix = interleave(assembler.structure, blocks, len(u))
-        spare = assembler.spare[len(u)] if assembler.is_kept else None
+        spare = assembler.spare[len(u)]
         del assembler, blocks
         return Factors(*matrix, spare=spare)
 

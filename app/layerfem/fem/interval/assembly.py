@@ -91,7 +91,6 @@ class Assembler:
 
     Attributes:
         dofs: The degrees of freedom of each cell from left to right, its two ends first.
-        is_kept: Whether it is small enough to keep; making one costs more than a small solve.
         spare: By the number of unknowns, PETSc's objects for its matrix that are not in use.
     """
 
@@ -100,7 +99,6 @@ class Assembler:
         self._V = fem.functionspace(self._line.msh, lagrange_element(degree))
         self._forms: dict[Kind, tuple[fem.Form, fem.Function, Array]] = {}
         self._matrix: la.MatrixCSR = None
-        self.is_kept = cells * degree <= _CACHED_DOFS
         self.spare: dict[int, list[Workspace]] = defaultdict(list)
         self.dofs = self._V.dofmap.list[self._line.order].astype(np.intp)
 
@@ -163,5 +161,5 @@ _cached_assembler = lru_cache(maxsize=48)(Assembler)
 
 
 def assembler_for(cells: int, degree: int) -> Assembler:
-    """An assembler; a small one is kept."""
+    """An assembler. Small ones are kept, since making one costs more than a small solve."""
     return (_cached_assembler if cells * degree <= _CACHED_DOFS else Assembler)(cells, degree)

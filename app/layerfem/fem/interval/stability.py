@@ -55,7 +55,7 @@ def obeys_maximum_principle(w: Field, jacobian: Linearisation) -> bool:
 
 
 def _diffusion_and_reaction(system: WeakForm, w: Field) -> tuple[Floats, Floats]:
-    """K and c of the linearised equation, by cell and Gauss point."""
+    """The coefficients k and c of the linearised equation, by cell and Gauss point."""
     equations = system.equations
     if system.kernels and equations.compiled.plain_flux:
         partials = system.kernels.partials(w.coefficients)
